@@ -1,0 +1,35 @@
+!> Lets the host watch and end a long computation.
+module dynowrap_monitor
+   use dynowrap_kinds, only: wp
+   use dynowrap_status, only: status_ok
+   implicit none (type, external)
+   private
+
+   !> This base type never interrupts.
+   type, public :: monitor_t
+      integer :: verdict = status_ok  !! Once it is not `status_ok`, every later call returns it.
+   contains
+      procedure :: poll
+      procedure :: report
+   end type monitor_t
+contains
+   !> Call in every loop that may run for 0.1 s. It costs one reading of the clock.
+   recursive subroutine poll(self, status)
+      class(monitor_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      status = self%verdict
+   end subroutine poll
+
+   !> Call once per iteration of an optimiser. It also polls.
+   recursive subroutine report(self, iteration, cost, violation, status)
+      class(monitor_t), intent(inout) :: self
+      integer, intent(in) :: iteration
+      real(wp), intent(in) :: cost, violation
+      integer, intent(out) :: status
+
+      associate (unused => [real(iteration, wp), cost, violation])
+      end associate
+      call self%poll(status)
+   end subroutine report
+end module dynowrap_monitor

@@ -1,0 +1,1 @@
+# The library that Fortran 77 programs link.

@@ -1,0 +1,84 @@
+!> The one abstract model: a vector function y = f(x) with its derivatives.
+module dynowrap_model
+   use dynowrap_kinds, only: wp
+   implicit none (type, external)
+   private
+
+   !> Every procedure ends with `status_ok`, `status_not_finite`, or a status for which `must_unwind` holds.
+   !> A model holds its own scratch space, so one thread uses it at a time.
+   type, abstract, public :: model_t
+      integer :: n_in = 0, n_out = 0
+      logical :: exact = .false.                   !! Whether derivatives are free of truncation error.
+      logical, allocatable :: varies(:)            !! (n_in) Derivatives by the other inputs are left zero.
+      integer, allocatable :: rows(:), columns(:)  !! Where the Jacobian can be nonzero.
+      !> (n_in) For difference steps: the size of each input and the bounds that no step crosses. Callers may set them.
+      real(wp), allocatable :: typical(:), lower(:), upper(:)
+   contains
+      procedure(evaluate_interface), deferred :: evaluate
+      procedure(sparse_jacobian_interface), deferred :: sparse_jacobian
+      procedure(hessian_interface), deferred :: hessian
+      procedure :: jacobian
+      procedure :: set_shape
+   end type model_t
+
+   abstract interface
+      recursive subroutine evaluate_interface(self, x, y, status)
+         import :: model_t, wp
+         implicit none (type, external)
+         class(model_t), intent(inout) :: self
+         real(wp), intent(in) :: x(:)
+         real(wp), intent(out) :: y(:)
+         integer, intent(out) :: status
+      end subroutine evaluate_interface
+
+      !> The value, and the Jacobian's entries at `rows` and `columns`.
+      recursive subroutine sparse_jacobian_interface(self, x, y, entries, status)
+         import :: model_t, wp
+         implicit none (type, external)
+         class(model_t), intent(inout) :: self
+         real(wp), intent(in) :: x(:)
+         real(wp), intent(out) :: y(:), entries(:)
+         integer, intent(out) :: status
+      end subroutine sparse_jacobian_interface
+
+      !> The full (n_in, n_in) Hessian of the weighted sum of the outputs.
+      recursive subroutine hessian_interface(self, x, weights, matrix, status)
+         import :: model_t, wp
+         implicit none (type, external)
+         class(model_t), intent(inout) :: self
+         real(wp), intent(in) :: x(:), weights(:)
+         real(wp), intent(out) :: matrix(:, :)
+         integer, intent(out) :: status
+      end subroutine hessian_interface
+   end interface
+contains
+   subroutine set_shape(self, varies, n_out)
+      class(model_t), intent(inout) :: self
+      logical, intent(in) :: varies(:)
+      integer, intent(in) :: n_out
+
+      self%n_in = size(varies)
+      self%n_out = n_out
+      self%varies = varies
+      self%typical = spread(1.0_wp, 1, self%n_in)
+      self%upper = spread(huge(1.0_wp), 1, self%n_in)
+      self%lower = -self%upper
+   end subroutine set_shape
+
+   !> The value and the dense (n_out, n_in) Jacobian.
+   recursive subroutine jacobian(self, x, y, matrix, status)
+      class(model_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      real(wp), intent(out) :: y(:), matrix(:, :)
+      integer, intent(out) :: status
+      real(wp) :: entries(size(self%rows))
+      integer :: k
+
+      entries = 0
+      call self%sparse_jacobian(x, y, entries, status)
+      matrix = 0
+      do k = 1, size(entries)
+         matrix(self%rows(k), self%columns(k)) = entries(k)
+      end do
+   end subroutine jacobian
+end module dynowrap_model

@@ -1,0 +1,28 @@
+project(
+  'dynowrap', 'c', 'fortran',
+  version: '0.1.0',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'optimization=2', 'fortran_std=f2018', 'warning_level=2'],
+)
+
+fortran = meson.get_compiler('fortran')
+python = import('python').find_installation(pure: false)
+
+lapack = dependency(get_option('lapack'), required: false)
+if not lapack.found()
+  lapack = fortran.find_library(get_option('lapack'))
+endif
+blas = fortran.find_library('blas', required: false)
+
+# -frecursive keeps every local off static storage, so solves can nest and run on threads.
+# Exact comparisons of reals are deliberate here: structural zeros, equal bounds.
+add_project_arguments(
+  '-frecursive', '-fopenmp-simd', '-fno-math-errno', '-Werror=trampolines', '-Wno-compare-reals',
+  language: 'fortran',
+)
+if get_option('checks')
+  add_project_arguments('-fcheck=all,no-array-temps', '-g', language: 'fortran')
+endif
+
+subdir('fortran')
+install_subdir('python/dynowrap', install_dir: python.get_install_dir(), exclude_directories: ['__pycache__'])

@@ -1,0 +1,23 @@
+"""Optimal control, model fitting and boundary value problems from plain Python functions."""
+
+from dynowrap._lazy import lazy_names as _lazy_names
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    **dict.fromkeys(
+        ["At", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem"], "_problem"
+    ),
+    "Signal": "_signal",
+    **dict.fromkeys(["Solution", "load"], "_solution"),
+    **dict.fromkeys(["Solver", "simulate", "solve"], "_solver"),
+    **dict.fromkeys(["SolveWarning", "Status"], "_status"),
+    "TraceWarning": "_trace",
+    **dict.fromkeys(["Experiment", "FitResult", "fit"], "_fit"),
+    "multistart": "_multistart",
+    **dict.fromkeys(["DDASSL", "VODE", "solve_dae"], "_ivp"),
+    "slsqp": "_sqp",
+    "legacy": "legacy",
+}
+__all__ = sorted(_HOMES)
+__getattr__, __dir__ = _lazy_names(__name__, _HOMES)

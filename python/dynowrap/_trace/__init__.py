@@ -1,0 +1,1 @@
+"""Runs a function on symbols and records its operations."""

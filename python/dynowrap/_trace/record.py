@@ -1,0 +1,57 @@
+"""A traced function as integer arrays: what the Fortran graph is built from."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Op(IntEnum):
+    """Operations on the nodes a, b and c. `fortran/kernels/operations.f90` has the same numbers."""
+
+    CONSTANT = 1  # constants[a]
+    ADD = 2
+    SUBTRACT = 3
+    MULTIPLY = 4
+    DIVIDE = 5
+    POWER = 6
+    ATAN2 = 7
+    MINIMUM = 8
+    MAXIMUM = 9
+    LESS = 10  # Comparisons give 1.0 or 0.0.
+    LESS_EQUAL = 11
+    EQUAL = 12
+    NEGATE = 13
+    ABS = 14
+    FLOOR = 15
+    SQRT = 16
+    EXP = 17
+    EXPM1 = 18
+    LOG = 19
+    LOG1P = 20
+    SIN = 21
+    COS = 22
+    TAN = 23
+    ASIN = 24
+    ACOS = 25
+    ATAN = 26
+    SINH = 27
+    COSH = 28
+    TANH = 29
+    ASINH = 30
+    ACOSH = 31
+    ATANH = 32
+    ERF = 33
+    SELECT = 34  # b if a is nonzero, else c. The other side reaches neither value nor derivative.
+    LOOKUP = 35  # A step function of a: c ascending knots from constants[b], then c + 1 values; continuous from above.
+
+
+@dataclass(frozen=True)
+class Record:
+    """Nodes count from 0: first the inputs, then one for each row of `code`."""
+
+    n_in: int
+    code: NDArray[np.int32]  # (operations, 4), C order: op, a, b, c; unused operands are 0
+    constants: NDArray[np.float64]
+    outputs: NDArray[np.int32]
