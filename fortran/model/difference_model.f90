@@ -25,7 +25,8 @@ contains
       call self%set_shape(varies, n_out)
       status = status_too_large
       if (real(n_out, wp)*count(varies) > huge(k)) return
-      allocate (self%rows(n_out*count(varies)), self%columns(n_out*count(varies)), stat=k)
+      allocate (self%rows(n_out*count(varies)), stat=k)
+      if (k == 0) allocate (self%columns(size(self%rows)), stat=k)
       if (k /= 0) return
       status = status_ok
       do j = 1, size(varies)
