@@ -3,9 +3,10 @@ module dynowrap_model_shims
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
    use dynowrap_model, only: model_t
    use dynowrap_python_host, only: python_model_t
+   use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
-   public :: model_at, model_from_callable, model_free, model_evaluate, model_jacobian, model_hessian
+   public :: model_at, model_from_callable, model_from_record, model_free, model_evaluate, model_jacobian, model_hessian
 
    type :: box_t
       class(model_t), allocatable :: model
@@ -34,6 +35,22 @@ contains
       call move_alloc(model, box%model)
       handle = transfer(c_loc(box), handle)
    end subroutine model_from_callable
+
+   subroutine model_from_record(length, code, n_constants, constants, n_out, outputs, n_in, varies, handle, status) &
+      bind(c)
+      integer(c_int), intent(in) :: length, n_constants, n_out, n_in
+      integer(c_int), intent(in) :: code(4, length/4), outputs(n_out), varies(n_in)
+      real(c_double), intent(in) :: constants(n_constants)
+      integer(c_int64_t), intent(out) :: handle
+      integer(c_int), intent(out) :: status
+      type(traced_model_t), allocatable :: model
+      type(box_t), pointer :: box
+
+      allocate (box, model)
+      call model%from_record(code, constants, outputs, varies /= 0, status)
+      call move_alloc(model, box%model)
+      handle = transfer(c_loc(box), handle)
+   end subroutine model_from_record
 
    subroutine model_free(handle) bind(c)
       integer(c_int64_t), intent(in) :: handle

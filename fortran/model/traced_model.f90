@@ -1,0 +1,135 @@
+!> A model behind which stands the graph of a traced function.
+module dynowrap_traced_model
+   use dynowrap_derivatives, only: hessian_of, jacobian_of, pattern_t
+   use dynowrap_graph, only: graph_t, operand_count
+   use dynowrap_kinds, only: wp, all_finite
+   use dynowrap_model, only: model_t
+   use dynowrap_operations, only: op_constant, op_lookup
+   use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite, status_too_large
+   use dynowrap_tape, only: tape_t
+   implicit none (type, external)
+   private
+
+   !> Each tape is laid out when it is first needed.
+   type, extends(model_t), public :: traced_model_t
+      type(graph_t) :: graph
+      integer, allocatable :: outputs(:)
+      type(pattern_t) :: first
+      !> The lower triangle of the Hessian, after `add_hessian`. Its weights are the inputs after the first `n_in`.
+      type(pattern_t) :: second
+      type(tape_t), private :: value_tape, jacobian_tape, hessian_tape
+      real(wp), allocatable, private :: results(:)
+   contains
+      procedure :: from_record, add_hessian, evaluate, sparse_jacobian, hessian
+   end type traced_model_t
+contains
+   !> The arguments are those of `dynowrap._trace.record.Record`, whose nodes count from 0.
+   subroutine from_record(self, code, constants, outputs, varies, status)
+      class(traced_model_t), intent(inout) :: self
+      integer, intent(in) :: code(:, :), outputs(:)
+      real(wp), intent(in) :: constants(0:)
+      logical, intent(in) :: varies(:)
+      integer, intent(out) :: status
+      integer :: image(0:size(varies) + size(code, 2) - 1), fields(3), k, op, n
+
+      call self%set_shape(varies, size(outputs))
+      self%exact = .true.
+      if (any(code(1, :) == op_lookup)) then
+         call self%graph%start(constants)
+      else
+         call self%graph%start([real(wp) ::])
+      end if
+      do k = 1, self%n_in
+         image(k - 1) = self%graph%input(k)
+      end do
+      status = status_bad_argument
+      do k = self%n_in, ubound(image, 1)
+         op = code(1, k - self%n_in + 1)
+         fields = code(2:, k - self%n_in + 1)
+         n = operand_count(op)
+         if (op < op_constant .or. op > op_lookup .or. any(fields < 0) .or. any(fields(:n) >= k)) return
+         if (op == op_constant) then
+            if (fields(1) >= size(constants)) return
+            image(k) = self%graph%constant(constants(fields(1)))
+            cycle
+         else if (op == op_lookup) then
+            if (fields(2) + 2*real(fields(3), wp) >= size(constants)) return
+            fields(2) = fields(2) + 1
+         end if
+         fields(:n) = image(fields(:n))
+         image(k) = self%graph%apply(op, fields(1), fields(2), fields(3))
+      end do
+      if (any(outputs < 0 .or. outputs >= size(image))) return
+      self%outputs = image(outputs)
+      call jacobian_of(self%graph, self%outputs, varies, self%first)
+      self%rows = self%first%rows
+      self%columns = self%first%columns
+      status = merge(status_too_large, status_ok, self%graph%too_large)
+   end subroutine from_record
+
+   subroutine add_hessian(self)
+      class(traced_model_t), intent(inout) :: self
+      integer :: weights(self%n_out), k
+
+      if (allocated(self%second%nodes)) return
+      do k = 1, self%n_out
+         weights(k) = self%graph%input(self%n_in + k)
+      end do
+      call hessian_of(self%graph, self%first, weights, self%varies, self%second)
+   end subroutine add_hessian
+
+   recursive subroutine evaluate(self, x, y, status)
+      class(traced_model_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      real(wp), intent(out) :: y(:)
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (.not. self%value_tape%is_ready()) call self%value_tape%lay_out(self%graph, self%outputs, .false., status)
+      if (status /= status_ok) return
+      call self%value_tape%run(x, y)
+      if (.not. all_finite(y)) status = status_not_finite
+   end subroutine evaluate
+
+   recursive subroutine sparse_jacobian(self, x, y, entries, status)
+      class(traced_model_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      real(wp), intent(out) :: y(:), entries(:)
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (.not. self%jacobian_tape%is_ready()) then
+         call self%jacobian_tape%lay_out(self%graph, [self%outputs, self%first%nodes], .false., status)
+         if (status /= status_ok) return
+         allocate (self%results(self%n_out + size(self%rows)))
+      end if
+      call self%jacobian_tape%run(x, self%results)
+      y = self%results(:self%n_out)
+      entries = self%results(self%n_out + 1:)
+      if (.not. all_finite(self%results)) status = status_not_finite
+   end subroutine sparse_jacobian
+
+   recursive subroutine hessian(self, x, weights, matrix, status)
+      class(traced_model_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:), weights(:)
+      real(wp), intent(out) :: matrix(:, :)
+      integer, intent(out) :: status
+      real(wp), allocatable :: entries(:)
+      integer :: k
+
+      status = status_ok
+      if (.not. self%hessian_tape%is_ready()) then
+         call self%add_hessian()
+         call self%hessian_tape%lay_out(self%graph, self%second%nodes, .false., status)
+         if (status /= status_ok) return
+      end if
+      allocate (entries(size(self%second%nodes)))
+      call self%hessian_tape%run([x, weights], entries)
+      matrix = 0
+      do k = 1, size(entries)
+         matrix(self%second%rows(k), self%second%columns(k)) = entries(k)
+         matrix(self%second%columns(k), self%second%rows(k)) = entries(k)
+      end do
+      if (.not. all_finite(entries)) status = status_not_finite
+   end subroutine hessian
+end module dynowrap_traced_model
