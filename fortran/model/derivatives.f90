@@ -43,7 +43,8 @@ contains
       do k = 1, size(uses)
          call grow(columns, filled + size(varies), graph%too_large)
          call grow(slopes, filled + size(varies), graph%too_large)
-         if (uses(k) /= 0 .and. .not. graph%too_large) call append_gradient(graph, k, varies, first, columns, slopes, filled)
+         if (graph%too_large) uses(k) = 0
+         if (uses(k) /= 0) call append_gradient(graph, k, varies, first, columns, slopes, filled)
          first(k + 1) = filled + 1
       end do
       call gather_rows(outputs, first, columns, slopes, jacobian, graph%too_large)

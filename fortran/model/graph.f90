@@ -210,7 +210,8 @@ contains
          registers = [self%value_of(a), self%value_of(b), 0.0_wp]
          unused = 0
          folded = 0
-         call sweep_scalar(10, [op, 3, 1, 2, 0, op_output, 1, 3, 0, 0], 1, unused, 3, registers, 1, 1, unused, 1, folded)
+         call sweep_scalar(10, [op, 3, 1, 2, 0, op_output, 1, 3, 0, 0], 1, unused, 3, registers, 1, &
+                           1, unused, 1, folded)
          node = self%constant(folded(1))
       else
          node = intern(self, node_t(op, a, b, 0))

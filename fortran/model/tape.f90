@@ -78,8 +78,8 @@ contains
       if (error == 0) allocate (self%registers(self%n_registers), source=0.0_wp, stat=error)
       if (error /= 0) return
       do k = 1, n
-         if (layout%register(k) > 0 .and. layout%register(k) <= n_constants) &
-            self%registers(layout%register(k)) = graph%value_of(k)
+         if (layout%register(k) == 0 .or. layout%register(k) > n_constants) cycle
+         self%registers(layout%register(k)) = graph%value_of(k)
       end do
       if (wide) call prepare_lanes(self, n_constants)
       status = status_ok
