@@ -35,8 +35,8 @@ contains
       integer(c_int), intent(in) :: code(length)
       real(wp), intent(in) :: tables(n_tables), input(n_in, active)
       real(wp), intent(inout) :: r(lanes, n_registers), output(n_out, active)
-      real(wp) :: v(lanes), other(lanes)
-      integer :: next, operation, result, a, b, c, i
+      real(wp) :: total(lanes), x, y
+      integer :: next, operation, result, a, b, c, i, pair
 
       next = 1
       do while (next < length)
@@ -49,99 +49,211 @@ contains
          select case (operation)
          case (op_input)
             do i = 1, lanes
-               other(i) = input(a, min(i, active))
+               r(i, result) = input(a, min(i, active))
             end do
-            v = other
          case (op_output)
             output(result, :) = r(:active, a)
-            cycle
          case (op_dot)
-            v = r(:, c)
-            do i = next, next + 2*b - 1, 2
-               v = v + r(:, code(i))*r(:, code(i + 1))
+            !$omp simd
+            do i = 1, lanes
+               total(i) = r(i, c)
             end do
-            next = next + 2*b
+            do pair = 1, b
+               a = code(next)
+               c = code(next + 1)
+               next = next + 2
+               !$omp simd
+               do i = 1, lanes
+                  total(i) = total(i) + r(i, a)*r(i, c)
+               end do
+            end do
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = total(i)
+            end do
          case (op_lookup)
             do i = 1, lanes
-               other(i) = tables(b + c + knots_up_to(r(i, a), tables(b:b + c - 1)))
+               r(i, result) = tables(b + c + knots_up_to(r(i, a), tables(b:b + c - 1)))
             end do
-            v = other
          case (op_expm1)
-            v = [(expm1(r(i, a)), i=1, lanes)]
+            r(:, result) = [(expm1(r(i, a)), i=1, lanes)]
          case (op_log1p)
-            v = [(log1p(r(i, a)), i=1, lanes)]
+            r(:, result) = [(log1p(r(i, a)), i=1, lanes)]
          case (op_add)
-            v = r(:, a) + r(:, b)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a) + r(i, b)
+            end do
          case (op_subtract)
-            v = r(:, a) - r(:, b)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a) - r(i, b)
+            end do
          case (op_multiply)
-            v = r(:, a)*r(:, b)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a)*r(i, b)
+            end do
          case (op_divide)
-            v = r(:, a)/r(:, b)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a)/r(i, b)
+            end do
          case (op_power)
-            v = r(:, a)**r(:, b)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a)**r(i, b)
+            end do
          case (op_atan2)
-            v = atan2(r(:, a), r(:, b))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = atan2(r(i, a), r(i, b))
+            end do
          case (op_minimum)
-            v = merge(r(:, a), r(:, b), r(:, a) < r(:, b) .or. r(:, a) /= r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = merge(r(i, a), r(i, b), r(i, a) < r(i, b) .or. r(i, a) /= r(i, a))
+            end do
          case (op_maximum)
-            v = merge(r(:, a), r(:, b), r(:, a) > r(:, b) .or. r(:, a) /= r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = merge(r(i, a), r(i, b), r(i, a) > r(i, b) .or. r(i, a) /= r(i, a))
+            end do
          case (op_less)
-            v = merge(1.0_wp, 0.0_wp, r(:, a) < r(:, b))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = merge(1.0_wp, 0.0_wp, r(i, a) < r(i, b))
+            end do
          case (op_less_equal)
-            v = merge(1.0_wp, 0.0_wp, r(:, a) <= r(:, b))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = merge(1.0_wp, 0.0_wp, r(i, a) <= r(i, b))
+            end do
          case (op_equal)
-            v = merge(1.0_wp, 0.0_wp, r(:, a) == r(:, b))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = merge(1.0_wp, 0.0_wp, r(i, a) == r(i, b))
+            end do
          case (op_negate)
-            v = -r(:, a)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = -r(i, a)
+            end do
          case (op_floor)
-            v = aint(r(:, a)) - merge(1.0_wp, 0.0_wp, aint(r(:, a)) > r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = aint(r(i, a)) - merge(1.0_wp, 0.0_wp, aint(r(i, a)) > r(i, a))
+            end do
          case (op_abs)
-            v = abs(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = abs(r(i, a))
+            end do
          case (op_sqrt)
-            v = sqrt(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = sqrt(r(i, a))
+            end do
          case (op_exp)
-            v = exp(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = exp(r(i, a))
+            end do
          case (op_log)
-            v = log(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = log(r(i, a))
+            end do
          case (op_sin)
-            v = sin(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = sin(r(i, a))
+            end do
          case (op_cos)
-            v = cos(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = cos(r(i, a))
+            end do
          case (op_tan)
-            v = tan(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = tan(r(i, a))
+            end do
          case (op_asin)
-            v = asin(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = asin(r(i, a))
+            end do
          case (op_acos)
-            v = acos(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = acos(r(i, a))
+            end do
          case (op_atan)
-            v = atan(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = atan(r(i, a))
+            end do
          case (op_sinh)
-            v = sinh(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = sinh(r(i, a))
+            end do
          case (op_cosh)
-            v = cosh(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = cosh(r(i, a))
+            end do
          case (op_tanh)
-            v = tanh(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = tanh(r(i, a))
+            end do
          case (op_asinh)
-            v = asinh(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = asinh(r(i, a))
+            end do
          case (op_acosh)
-            v = acosh(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = acosh(r(i, a))
+            end do
          case (op_atanh)
-            v = atanh(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = atanh(r(i, a))
+            end do
          case (op_erf)
-            v = erf(r(:, a))
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = erf(r(i, a))
+            end do
          case (op_multiply_add)
-            v = r(:, a)*r(:, b) + r(:, c)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a)*r(i, b) + r(i, c)
+            end do
          case (op_multiply_subtract)
-            v = r(:, a)*r(:, b) - r(:, c)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, a)*r(i, b) - r(i, c)
+            end do
          case (op_subtract_product)
-            v = r(:, c) - r(:, a)*r(:, b)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = r(i, c) - r(i, a)*r(i, b)
+            end do
          case (op_select)
-            v = merge(r(:, b), r(:, c), r(:, a) /= 0)
+            !$omp simd private(x, y)
+            do i = 1, lanes
+               x = r(i, b)
+               y = r(i, c)
+               r(i, result) = merge(x, y, r(i, a) /= 0)
+            end do
          case default
-            cycle
+            exit
          end select
-         r(:, result) = v
       end do
    end subroutine sweep
 
