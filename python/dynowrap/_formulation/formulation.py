@@ -1,0 +1,153 @@
+"""The problem, normalised."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynowrap import _limits
+from dynowrap._basis import Array
+from dynowrap._formulation import rows, unknowns
+from dynowrap._formulation.rows import Rows
+from dynowrap._function import Function
+from dynowrap._problem import At, Periodic, Problem, checks
+from dynowrap._problem.checks import ModelFunction
+from dynowrap._problem.problem import check_states
+
+_OPEN_HORIZON = 100  # With no upper bound on tf, breakpoints are sought over so many times the guessed horizon.
+
+
+class EventFunctions(NamedTuple):
+    condition: Function  # One value.
+    jump: Function | None  # n values.
+    direction: int
+
+
+class Formulation:
+    """A problem as arrays and `Function`s. Nothing changes it once built, so threads share it.
+
+    Every function takes t, x, u, p flattened in that order, but for `initial`, which takes p alone.
+    In a discrete problem `dynamics` is the next state, `running_cost` and integrals are plain sums over the steps,
+    and paths hold at the grid points. Wherever u is needed at tf, it is the end of the last interval's control.
+
+    Attributes
+    ----------
+    n, m, n_p, intervals, algebraic : int
+        Counts of states (the last `algebraic` ones included), controls, parameters and intervals.
+    x0, p : Unknowns
+        The algebraic entries of `x0` are marked fixed, but are only guesses. With `initial`, `x0` is its value
+        at the guess of p, marked fixed.
+    grid : Grid
+    controls : Controls
+    dynamics, running_cost, final_cost, initial : Function or None
+        The costs have the user's sign; see `maximize`.
+    constraints : tuple of Rows
+        Their rows, counted through all in this order, are what `Outcome.conflict` refers to.
+    events : tuple of EventFunctions
+    functions : tuple of Function
+        All of the above.
+    breakpoints : tuple of float
+        Rising times after t0 at which some function is not smooth. They may lie past tf.
+    compiled : bool
+        Whether every function was traced.
+    """
+
+    def __init__(self, problem: Problem, compile: bool = True) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"`problem` must be a dynowrap Problem; got {checks.show(problem)}.")
+        self.problem, self._compile = problem, compile
+        self.maximize, self.discrete, self.algebraic = problem.maximize, problem.discrete, problem.algebraic
+        self.functions: tuple[Function, ...] = ()
+        self.grid = grid = unknowns.grid_of(problem)
+        self.controls = unknowns.controls_of(problem.controls, grid.times, problem.discrete)
+        self.p = unknowns.unknowns(problem.parameters)
+        self.initial, self.x0 = self._initial_state()
+        self.n, self.m, self.n_p = len(self.x0.guess), len(problem.controls), len(problem.parameters)
+        self.intervals = len(grid.times) - 1
+
+        self._point = (self.x0.guess, self.first_controls(self.controls.guess[0]), self.p.guess)
+        self.dynamics = self._function(problem.dynamics, "dynamics", grid.t0, self.n)
+        self.running_cost = self._optional(problem.running_cost, "running_cost", grid.t0, 1)
+        self.final_cost = self._optional(problem.final_cost, "final_cost", grid.tf, 1)
+        self.constraints = self._constraints()
+        self.events = tuple(
+            [
+                EventFunctions(
+                    self._function(event.condition, f"events[{i}].condition", grid.t0, 1),
+                    self._optional(event.jump, f"events[{i}].jump", grid.t0, self.n),
+                    event.direction,
+                )
+                for i, event in enumerate(problem.events)
+            ]
+        )
+        self.compiled = all([function.record is not None for function in self.functions])
+        timed = [function for function in self.functions if function is not self.initial]
+        horizon = grid.tf_upper if grid.tf_upper < np.inf else grid.t0 + _OPEN_HORIZON * (grid.tf - grid.t0)
+        self.breakpoints = tuple(sorted({t for f in timed for t in f.breakpoints_within(grid.t0, horizon).tolist()}))
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return self.problem.state_names or numbered("x", self.n)
+
+    @cached_property
+    def control_names(self) -> tuple[str, ...]:
+        return self.problem.control_names or numbered("u", self.m)
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.problem.parameter_names or numbered("p", self.n_p)
+
+    @cached_property
+    def row_names(self) -> tuple[str, ...]:
+        return tuple(c.row_name(row) for c in self.constraints for row in range(len(c.lower)))
+
+    def first_controls(self, coefficients: Array) -> Array:
+        """The controls at the start of each interval whose coefficients are given."""
+        offset = self.controls.offset
+        return coefficients if offset[-1] == len(offset) - 1 else coefficients.take(offset[:-1], axis=-1)
+
+    def _initial_state(self) -> tuple[Function | None, unknowns.Unknowns]:
+        x0 = self.problem.x0
+        if isinstance(x0, tuple):
+            if self.algebraic:
+                x0 = (*x0[: -self.algebraic], *unknowns.unknowns(x0[-self.algebraic :]).guess.tolist())
+            return None, unknowns.unknowns(x0)
+        initial = Function(x0, name="x0", arguments=[self.p.guess], n_out=None, compile=self._compile)
+        self.functions += (initial,)
+        check_states(self.problem, initial.n_out)
+        return initial, initial_at(initial, self.p.guess)
+
+    def _function(self, f: ModelFunction, name: str, t: float, n_out: int | None) -> Function:
+        arguments: list[Any] = [t, *self._point]
+        function = Function(f, name=name, arguments=arguments, n_out=n_out, compile=self._compile)
+        self.functions += (function,)
+        return function
+
+    def _optional(self, f: ModelFunction | None, name: str, t: float, n_out: int) -> Function | None:
+        return None if f is None else self._function(f, name, t, n_out)
+
+    def _constraints(self) -> tuple[Rows, ...]:
+        found, total = [], 0
+        for position, constraint in enumerate(self.problem.constraints):
+            name = rows.name_of(constraint, position)
+            if isinstance(constraint, Periodic):
+                found.append(rows.periodic_rows(constraint, name, self.state_names, self.n - self.algebraic))
+                continue
+            time = rows.time_of(constraint, name, self.grid, self.discrete) if isinstance(constraint, At) else None
+            t = time if time is not None else self.grid.tf if constraint.kind == "final" else self.grid.t0
+            function = self._function(constraint.f, name, t, None)
+            total += function.n_out
+            _limits.check_size("constraint rows", total, _limits.MAX_CONSTRAINT_ROWS)
+            found.append(rows.rows_of(constraint, function, name, time))
+        return tuple(found)
+
+
+def initial_at(initial: Function, p: Array) -> unknowns.Unknowns:
+    values = np.asarray(initial.plain(p))
+    if not np.isfinite(values).all():
+        raise ValueError(f"`x0` must return finite values; got {values} for p={p}.")
+    return unknowns.fixed(values)
+
+
+def numbered(letter: str, size: int) -> tuple[str, ...]:
+    return tuple([f"{letter}[{i}]" for i in range(size)])

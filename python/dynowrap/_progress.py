@@ -1,0 +1,27 @@
+"""Progress bars, for a terminal or a notebook."""
+
+import sys
+from typing import Any
+
+QUIET_SECONDS = 1.0
+
+
+def someone_is_watching() -> bool:
+    """Whether standard error is a terminal, or we run in a notebook's kernel."""
+    if "ipykernel" in sys.modules:
+        return getattr(sys.modules["IPython"].get_ipython(), "kernel", None) is not None
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # No stream, or a closed one.
+        return False
+
+
+def open_bar(description: str, **options: Any) -> Any:
+    """A tqdm bar that leaves no trace: a widget in a notebook that has them, and text elsewhere."""
+    from importlib.util import find_spec
+
+    if "ipykernel" in sys.modules and find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    return tqdm(desc=description, leave=False, **options)

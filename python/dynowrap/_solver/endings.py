@@ -1,0 +1,154 @@
+"""What to tell the user about each ending: its cause, and a remedy."""
+
+import math
+
+import numpy as np
+
+from dynowrap._engines import Outcome, Point, Start
+from dynowrap._formulation import Formulation
+from dynowrap._function import Function
+from dynowrap._status import Status
+from dynowrap._trace.results import is_domain_error
+
+_MOST_NAMED = 8
+_FEASIBLE = 1e-6
+_DIAGNOSES = (Status.HIGH_INDEX, Status.CHATTERING, Status.INCONSISTENT, Status.UNBOUNDED, Status.INFEASIBLE)
+
+_ENDINGS = {
+    Status.MAX_ITERATIONS: (
+        "The limit on iterations was reached",
+        "Raise `max_iterations`, or continue from this point by passing it as `guess`.",
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached",
+        "Raise `time_limit`, or continue from this point by passing it as `guess`.",
+    ),
+    Status.STOPPED: ("The callback stopped the solve", "To continue from this point, pass it as `guess`."),
+    Status.INFEASIBLE: (
+        "The problem appears infeasible: no nearby point meets the constraints",
+        "Relax the constraints, widen the bounds or lengthen the horizon; if a solution should exist, try another guess.",
+    ),
+    Status.UNBOUNDED: (
+        "The problem appears unbounded: the cost improves without limit",
+        "Bound the controls, parameters and final time, and check the sign of the cost and `maximize`.",
+    ),
+    Status.NOT_FINITE: (
+        "A function gave NaN or infinity, and no shorter step avoided it",
+        "Keep the model within its domain with bounds or a Path constraint, or start from another guess.",
+    ),
+    Status.STALLED: (
+        "The search stalled before it could confirm a solution",
+        "Try a better guess or a looser `tol`, and check that the functions are smooth near this point.",
+    ),
+    Status.INTEGRATION_FAILED: (
+        "The integration failed",
+        "The states may blow up there: check the dynamics, try another guess or a shorter horizon, or loosen `rtol`.",
+    ),
+    Status.HIGH_INDEX: (
+        "The DAE has an index higher than 1: its algebraic equations do not determine the algebraic states",
+        "Differentiate those equations until the algebraic states appear in them.",
+    ),
+    Status.INCONSISTENT: (
+        "No consistent values of the algebraic states were found",
+        "Give better guesses for them in `x0`, and check that the algebraic equations have a solution.",
+    ),
+    Status.CHATTERING: (
+        "Events are chattering: they follow each other ever faster",
+        "End the horizon before that time, or give the model a resting state or some hysteresis.",
+    ),
+    Status.SINGULAR: (
+        "A linear system of the method was singular",
+        "Check that every unknown affects the cost or a constraint, or start from another guess.",
+    ),
+    Status.TOO_LARGE: (
+        "The problem is too large for this method or for the memory at hand",
+        "Use fewer intervals or states, or looser tolerances.",
+    ),
+    Status.BAD_ARGUMENT: ("The method rejected its input", "Try another `method`."),
+    Status.ABORTED: ("The solve was aborted", "Solve again."),
+}
+
+
+def success_message(formulation: Formulation) -> str:
+    if formulation.running_cost is None and formulation.final_cost is None:
+        return "Found a solution that meets the constraints."
+    return "Found a local optimum that meets the constraints."
+
+
+def failure_message(formulation: Formulation, outcome: Outcome) -> str:
+    cause, remedy = _ENDINGS[outcome.status]
+    if outcome.failed_at is not None:
+        cause += f" at t = {outcome.failed_at:.6g}"
+    sentences = [cause + "."]
+    if outcome.status == Status.INFEASIBLE:
+        sentences += _conflict(formulation, outcome)
+    if outcome.not_finite_at is not None:
+        point = outcome.not_finite_at
+        sentences.append(_culprit(formulation, point) or f"A derivative of the model is not finite {_where(point)}.")
+    return " ".join(filter(None, [*sentences, outcome.detail, remedy]))
+
+
+def _conflict(formulation: Formulation, outcome: Outcome) -> list[str]:
+    names = [formulation.row_names[row] for row in outcome.conflict] or [c.name for c in formulation.constraints]
+    names = list(dict.fromkeys(names))
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED:] = [f"and {len(names) - _MOST_NAMED} more"]
+    limits = "the dynamics, bounds and rate limits" if formulation.controls.has_rate else "the dynamics and bounds"
+    conflict = [f"In conflict, given {limits}: {', '.join(names)}."] if names else []
+    return [*conflict, f"The violation that remains is {outcome.violation:.3g}."]
+
+
+def _where(point: Point) -> str:
+    values = [
+        f"{name} = {np.array2string(np.asarray(value), precision=6, threshold=12, separator=', ', max_line_width=999)}"
+        for name, value in zip("xup", point[1:], strict=True)
+        if len(value)
+    ]
+    return f"at t = {point.t:.6g}, with {', '.join(values)}"
+
+
+def _culprit(formulation: Formulation, point: Point) -> str | None:
+    """Replay the plain functions at `point` and describe the first that fails."""
+    grid = formulation.grid
+    at_the_end = [formulation.final_cost, *(c.function for c in formulation.constraints if c.kind == "final")]
+    ended = point.t >= grid.tf_lower - 1e-9 * (grid.tf - grid.t0)
+    for function in sorted(formulation.functions, key=lambda f: (f in at_the_end) != ended and f in at_the_end):
+        arguments = (point.p,) if function is formulation.initial else point
+        try:
+            fault = _fault(formulation, function, function.plain(*arguments))
+        except Exception as error:
+            if not is_domain_error(error):
+                raise
+            fault = f"`{function.name}` raised {type(error).__name__} ({error})"
+        if fault:
+            return f"{fault} {_where(point)}."
+    return None
+
+
+def _fault(formulation: Formulation, function: Function, values: np.ndarray) -> str | None:
+    for i, value in enumerate(values.tolist()):
+        if not math.isfinite(value):
+            named = function is formulation.dynamics and formulation.problem.state_names
+            component = f"component {i}" + (f" ({formulation.state_names[i]})" if named else "")
+            return f"`{function.name}` returned {'NaN' if math.isnan(value) else value} in {component}"
+    return None
+
+
+def check_start(formulation: Formulation, start: Start) -> None:
+    """Refuse a start at which the dynamics or the running cost have no value, since no step can leave it."""
+    point = Point(formulation.grid.t0, start.x0.guess, formulation.first_controls(start.coefficients[0]), start.p.guess)
+    for function in (formulation.dynamics, formulation.running_cost):
+        if function is not None and (fault := _fault(formulation, function, function.plain(*point))):
+            raise ValueError(f"The start is not finite: {fault} {_where(point)}. Change `x0` or the guesses.")
+
+
+def rank(formulation: Formulation, outcome: Outcome) -> tuple[float, ...]:
+    """Sorts failures, the most useful first: a diagnosis, unless a feasible point refutes it, then the best point."""
+    usable = math.isfinite(outcome.cost) and math.isfinite(outcome.violation)
+    feasible = usable and outcome.violation <= _FEASIBLE
+    diagnosed = outcome.status in _DIAGNOSES or outcome.not_finite_at is not None
+    certain = diagnosed and outcome.status != Status.INFEASIBLE
+    merit = math.inf if not usable else outcome.violation
+    if feasible:
+        merit = -outcome.cost if formulation.maximize else outcome.cost
+    return (not (certain and outcome.status in _DIAGNOSES), not feasible, not diagnosed, merit)
