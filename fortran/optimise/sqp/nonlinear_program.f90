@@ -17,6 +17,7 @@ module dynowrap_nonlinear_program
       procedure(values_interface), deferred :: values
       procedure(gradients_interface), deferred :: gradients
       procedure :: iterated
+      procedure :: sharpen_gradients
    end type nonlinear_program_t
 
    type, public :: sqp_options_t
@@ -76,4 +77,14 @@ contains
       end associate
       status = status_ok
    end subroutine iterated
+
+   !> Called when no step succeeds. A program that can compute better gradients at a higher cost starts to do so.
+   subroutine sharpen_gradients(self, changed)
+      class(nonlinear_program_t), intent(inout) :: self
+      logical, intent(out) :: changed
+
+      associate (unused => self%n_constraints)
+      end associate
+      changed = .false.
+   end subroutine sharpen_gradients
 end module dynowrap_nonlinear_program

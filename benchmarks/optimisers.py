@@ -1,0 +1,84 @@
+"""Both SQP methods beside SciPy's SLSQP: evaluations on the Hock-Schittkowski problems, and time on large ones."""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from hock_schittkowski import EXAMPLES
+from scipy.optimize import LinearConstraint, minimize
+
+import dynowrap as dw
+
+METHODS = {
+    "scipy": "SLSQP",
+    "kraft": dw.slsqp,
+    "schittkowski": partial(dw.slsqp, variant="schittkowski"),
+}
+
+
+def run_examples(method, *, gradients, tol=None):
+    """For each problem: whether it was solved, and the evaluations of the cost and of its gradient."""
+    rows = {}
+    for number, example in EXAMPLES.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # SciPy warns when it leaves the bounds.
+            result = minimize(**example.arguments(gradients=gradients), method=method, tol=tol)
+        rows[number] = example.solved_by(result), result.nfev, result.njev
+    return rows
+
+
+def evaluation_ratios(rows, reference):
+    """Total evaluations of the cost and of the gradient over those of `reference`, where that succeeded."""
+    solved = [number for number, row in reference.items() if row[0]]
+    return np.sum([rows[k][1:] for k in solved], axis=0) / np.sum([reference[k][1:] for k in solved], axis=0)
+
+
+def print_examples(*, gradients, tol, each):
+    results = {name: run_examples(method, gradients=gradients, tol=tol) for name, method in METHODS.items()}
+    for number in EXAMPLES if each else ():
+        cells = ("{1:5d} /{2:4d} {0}".format(" " if r[number][0] else "!", *r[number][1:]) for r in results.values())
+        print(f"HS{number:<4d}", *cells)
+    for name, rows in results.items():
+        values, slopes = evaluation_ratios(rows, results["scipy"])
+        missed = [number for number, row in rows.items() if not row[0]]
+        print(
+            f"{'exact' if gradients else 'differences':12s} tol {tol:g}  {name:13s} solved {len(rows) - len(missed)} of "
+            f"{len(rows)}  values {values:.2f}  gradients {slopes:.2f}  missed {missed}"
+        )
+
+
+def tracking_problem(size):
+    """A bounded input that steers a lag along a wave; about half of the bounds are active."""
+    t = np.linspace(0, 10, size)
+    response = np.tril(np.exp(t[None, :] - t[:, None])) * t[1]
+
+    def cost(u):
+        error = response @ u - np.sin(t)
+        return t[1] * (error @ error + 0.01 * u @ u), 2 * t[1] * (error @ response + 0.01 * u)
+
+    ends = LinearConstraint(response[[size // 2, -1]], [-0.5, -0.3], [-0.5, np.inf])
+    return {"fun": cost, "x0": np.zeros(size), "jac": True, "bounds": [(-1, 1)] * size, "constraints": ends}
+
+
+def print_times(size):
+    for name, method in METHODS.items():
+        start = time.process_time()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = minimize(**tracking_problem(size), method=method, tol=1e-9, options={"maxiter": 1000})
+        seconds = time.process_time() - start
+        print(f"{size:4d} unknowns  {name:13s} cost {result.fun:.9f}  {result.nit:4d} iterations  {seconds:7.3f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--each", action="store_true", help="print values / gradients per problem; ! marks a miss")
+    parser.add_argument("--sizes", type=int, nargs="*", default=[100, 300], help="of the timed problem")
+    options = parser.parse_args()
+    for tolerance in (1e-6, 1e-10):
+        for exact in (True, False):
+            print_examples(gradients=exact, tol=tolerance, each=options.each)
+    for unknowns in options.sizes:
+        print_times(unknowns)

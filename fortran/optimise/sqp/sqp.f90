@@ -1,0 +1,266 @@
+!> Sequential quadratic programming, after Kraft (SLSQP) or after Schittkowski.
+!>
+!> The two differ in the solver of the subproblem and in the merit function. This module decides how a run ends.
+module dynowrap_sqp
+   use dynowrap_column_operations, only: largest
+   use dynowrap_kinds, only: wp, all_finite, not_a_number
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_nonlinear_program, only: nonlinear_program_t, sqp_options_t, sqp_result_t, max_sqp_entries, &
+                                         max_sqp_unknowns, method_schittkowski, method_slsqp
+   use dynowrap_sqp_iteration, only: sqp_run_t
+   use dynowrap_sqp_restoration, only: restoration_t
+   use dynowrap_status, only: must_unwind, status_bad_argument, status_infeasible, status_max_iterations, status_ok, &
+                              status_stalled, status_too_large, status_unbounded
+   implicit none (type, external)
+   private
+   public :: solve_sqp
+
+   integer, parameter :: go_on = -1  !! In place of a status.
+   !> Damping lets the estimate of a curvature fall fivefold in each iteration, so these span a factor of 390,000.
+   integer, parameter :: most_quiet_iterations = 8
+   integer, parameter :: most_crawling_iterations = 5, most_restorations = 20, most_restoring_iterations = 200
+
+   type, extends(sqp_run_t) :: supervised_run_t
+      logical :: restoring = .false.       !! Whether this run solves a `restoration_t`.
+      logical :: was_quiet = .false.       !! Whether the last restart came when the model promised no more.
+      integer :: quiet = 0                 !! Successive feasible points from which the model promised no real gain.
+      integer :: crawling = 0              !! Successive steps that were cut short and achieved little.
+      integer :: restorations = 0
+      real(wp) :: restart_cost = huge(1.0_wp)
+      real(wp) :: horizon = 0              !! An unknown beyond it has diverged.
+   end type supervised_run_t
+contains
+   !> The guess is moved into the bounds. The last point evaluated need not be `outcome%x`.
+   recursive subroutine solve_sqp(problem, guess, options, monitor, outcome)
+      class(nonlinear_program_t), intent(inout), target :: problem
+      real(wp), intent(in) :: guess(:)
+      type(sqp_options_t), intent(in), target :: options
+      class(monitor_t), intent(inout), target :: monitor
+      type(sqp_result_t), intent(out), target :: outcome
+
+      call solve(problem, guess, options, monitor, outcome, restoring=.false.)
+   end subroutine solve_sqp
+
+   recursive subroutine solve(problem, guess, options, monitor, outcome, restoring)
+      class(nonlinear_program_t), intent(inout), target :: problem
+      real(wp), intent(in) :: guess(:)
+      type(sqp_options_t), intent(in), target :: options
+      class(monitor_t), intent(inout), target :: monitor
+      type(sqp_result_t), intent(out), target :: outcome
+      logical, intent(in) :: restoring
+      type(supervised_run_t) :: run
+      integer :: status
+
+      outcome%x = guess
+      outcome%gradient = spread(not_a_number, 1, size(guess))
+      outcome%bound_multipliers = spread(0.0_wp, 1, size(guess))
+      outcome%constraints = spread(not_a_number, 1, max(0, problem%n_constraints))
+      outcome%multipliers = spread(0.0_wp, 1, size(outcome%constraints))
+      outcome%conflicting = spread(.false., 1, size(outcome%constraints))
+      outcome%status = refusal(problem, guess, options)
+      if (outcome%status /= status_ok) return
+      run%problem => problem
+      run%options => options
+      run%monitor => monitor
+      run%outcome => outcome
+      run%restoring = restoring
+      run%horizon = 1.0e15_wp*max(1.0_wp, largest(guess))
+      call run%start(guess, outcome%status)
+      if (outcome%status /= status_ok) return
+      status = merge(status_ok, status_infeasible, run%best_is_feasible)
+      if (any(problem%lower < problem%upper)) status = go_on
+      if (status == status_infeasible) outcome%conflicting = run%here%violations() > run%scales%allowed
+      do while (status == go_on)
+         call iterate(run, status)
+      end do
+      outcome%status = status
+      if (status == status_ok .or. status == status_unbounded) call run%record(always=.true.)
+      allocate (outcome%hessian(size(guess), size(guess)), stat=status)
+      if (status == 0) call run%hessian%expand(outcome%hessian)
+   end subroutine solve
+
+   pure integer function refusal(problem, guess, options) result(status)
+      class(nonlinear_program_t), intent(in) :: problem
+      real(wp), intent(in) :: guess(:)
+      type(sqp_options_t), intent(in) :: options
+
+      status = status_too_large
+      if (size(guess) > max_sqp_unknowns .or. real(size(guess), wp)*problem%n_constraints > max_sqp_entries) return
+      status = status_bad_argument
+      if (.not. (allocated(problem%lower) .and. allocated(problem%upper))) return
+      if (size(problem%lower) /= size(guess) .or. size(problem%upper) /= size(guess)) return
+      if (.not. (all(problem%lower <= problem%upper) .and. all_finite(guess))) return
+      if (problem%n_equalities < 0 .or. problem%n_equalities > problem%n_constraints) return
+      if (all(options%method /= [method_slsqp, method_schittkowski])) return
+      if (.not. (options%tolerance >= 0 .and. options%noise >= 0)) return
+      if (allocated(options%hessian)) then
+         if (any(shape(options%hessian) /= size(guess))) return
+      end if
+      status = status_ok
+   end function refusal
+
+   recursive subroutine iterate(run, status)
+      type(supervised_run_t), intent(inout) :: run
+      integer, intent(out) :: status
+      real(wp) :: violation
+      logical :: has_step
+
+      call run%find_step(status)
+      if (must_unwind(status)) return
+      has_step = status == status_ok
+      if (has_step) then
+         call run%record(always=.false.)
+         status = verdict(run)
+         if (status /= go_on) return
+      end if
+      status = status_max_iterations
+      if (run%outcome%iterations >= run%options%max_iterations) return
+      status = status_stalled
+      violation = sum(run%here%violations())
+      if (has_step .and. run%quiet <= most_quiet_iterations .and. run%crawling < most_crawling_iterations) then
+         call run%search_line(status)
+      end if
+      if (status == status_ok) then
+         call note_progress(run, violation)
+         call finish_iteration(run, status)
+      else if (.not. must_unwind(status)) then
+         call recover(run, has_step, status)
+      end if
+   end subroutine iterate
+
+   !> A small predicted gain is not enough: on a flat problem it only shows that the Hessian is overestimated.
+   integer function verdict(run) result(status)
+      type(supervised_run_t), intent(inout) :: run
+      logical :: quiet
+
+      status = go_on
+      quiet = run%scales%feasible(run%here, within_noise=.true.) .and. run%scales%negligible_gain(run%here, run%step)
+      run%quiet = merge(run%quiet + 1, 0, quiet)
+      if (quiet .and. run%scales%feasible(run%here, within_noise=.false.)) then
+         if (run%scales%stationarity(run%here, run%step) <= max(run%options%tolerance**0.7_wp, run%options%noise) &
+             *run%scales%local_size(run%here, run%step)) status = status_ok
+      end if
+      if (any(abs(run%here%x) > run%horizon .and. abs(merge(run%problem%upper, run%problem%lower, run%here%x > 0)) &
+              >= huge(1.0_wp)) .or. run%here%cost < -1.0e100_wp) then
+         if (all(run%here%violations() <= run%scales%allowed + 1.0e-6_wp*run%scales%slopes)) status = status_unbounded
+      end if
+   end function verdict
+
+   subroutine note_progress(run, violation_before)
+      type(supervised_run_t), intent(inout) :: run
+      real(wp), intent(in) :: violation_before
+      logical :: crawled
+
+      crawled = run%length < 1.0e-4_wp
+      if (.not. run%scales%feasible(run%here, within_noise=.true.)) then
+         crawled = (run%length < 0.02_wp .or. run%step%relaxation > 0) &
+                   .and. sum(run%here%violations()) > 0.98_wp*violation_before
+      end if
+      run%crawling = merge(run%crawling + 1, 0, crawled)
+   end subroutine note_progress
+
+   recursive subroutine finish_iteration(run, status)
+      type(supervised_run_t), intent(inout) :: run
+      integer, intent(out) :: status
+
+      run%outcome%iterations = run%outcome%iterations + 1
+      call run%record(always=.false.)
+      call run%problem%iterated(run%outcome%iterations, run%here%x, run%here%cost, run%here%constraints, status)
+      if (status /= status_ok) return
+      if (run%restoring) then
+         call run%monitor%poll(status)
+      else
+         call run%monitor%report(run%outcome%iterations, run%here%cost, largest(run%here%violations()), status)
+      end if
+      if (status == status_ok) status = go_on
+   end subroutine finish_iteration
+
+   !> No step helps. Either the point is as good as the noise allows, or one remedy after another is tried.
+   recursive subroutine recover(run, has_step, status)
+      type(supervised_run_t), intent(inout) :: run
+      logical, intent(in) :: has_step
+      integer, intent(inout) :: status  !! On entry, why the step failed.
+      real(wp) :: residual
+      logical :: quiet, feasible, sharpened
+
+      quiet = run%quiet > 0 .and. has_step
+      run%quiet = 0
+      run%crawling = 0
+      call run%problem%sharpen_gradients(sharpened)
+      if (sharpened) then
+         call run%move_to((run%here%x), status)
+         if (.not. must_unwind(status)) status = go_on
+         return
+      end if
+      feasible = run%scales%feasible(run%here, within_noise=.true.)
+      residual = huge(residual)
+      if (feasible .and. has_step) residual = run%scales%stationarity(run%here, run%step) &
+                                              /sqrt(max(run%options%tolerance, run%options%noise, 1.0e-11_wp))
+      if (run%hessian%updates == 0) run%scales%variation = max(run%scales%variation, min(1.0_wp, run%first_change))
+      if (quiet .and. residual <= run%scales%local_size(run%here, run%step)) then
+         status = status_ok
+      else if (.not. (feasible .or. run%restoring) .and. run%restorations < most_restorations) then
+         call restore(run, status)
+      else if (run%hessian%updates > 0 .and. run%here%cost < run%restart_cost &
+               - run%options%tolerance*min(1.0_wp, run%scales%variation)) then
+         run%restart_cost = run%here%cost
+         run%was_quiet = quiet
+         call run%restart()
+         status = go_on
+      else if (residual <= run%scales%local_size(run%here, run%step)) then
+         status = status_ok
+      else if ((quiet .or. run%was_quiet) .and. residual <= run%scales%variation .and. status == status_stalled) then
+         status = status_ok
+      end if
+   end subroutine recover
+
+   !> Minimise the violation alone. If that converges above zero, also from a nearby point, the program is infeasible.
+   recursive subroutine restore(run, status)
+      type(supervised_run_t), intent(inout) :: run
+      integer, intent(out) :: status
+      type(restoration_t) :: search
+      type(sqp_options_t) :: options
+      type(sqp_result_t) :: found
+      real(wp), allocatable :: guess(:)
+      real(wp) :: violation
+      integer :: attempt, n
+
+      run%restorations = run%restorations + 1
+      n = size(run%here%x)
+      violation = norm2(run%here%violations())
+      options = sqp_options_t(method=run%options%method, tolerance=1.0e-8_wp, noise=run%options%noise, &
+                              max_iterations=most_restoring_iterations)
+      call search%create(run%problem, run%here, guess)
+      do attempt = 1, 2
+         call solve(search, guess, options, run%monitor, found, restoring=.true.)
+         run%outcome%n_values = run%outcome%n_values + found%n_values
+         run%outcome%n_gradients = run%outcome%n_gradients + found%n_gradients
+         status = found%status
+         if (allocated(search%found)) exit
+         if (must_unwind(status)) return
+         if (attempt == 1) guess = [nudged(run, found%x(:n)), found%x(n + 1:)]
+      end do
+      if (.not. allocated(search%found)) search%found = found%x(:n)
+      call run%move_to(search%found, status)
+      if (status /= status_ok) return
+      call run%restart()
+      call finish_iteration(run, status)
+      if (status /= go_on .or. run%scales%feasible(run%here, within_noise=.true.)) return
+      if (norm2(run%here%violations()) <= 0.9_wp*violation) return
+      status = status_stalled
+      if (found%status /= status_ok .or. run%best_is_feasible) return
+      status = status_infeasible
+      run%outcome%conflicting = abs(found%multipliers) > 1.0e-4_wp*largest(found%multipliers)
+   end subroutine restore
+
+   !> A point near x in no special direction, since x may be a maximum or a saddle of the violation.
+   pure function nudged(run, x)
+      type(supervised_run_t), intent(in) :: run
+      real(wp), intent(in) :: x(:)
+      real(wp) :: nudged(size(x)), shift(size(x))
+      integer :: j
+
+      shift = 0.02_wp*run%scales%sizes*[(1 + sin(real(j, wp))/2, j=1, size(x))]
+      nudged = merge(x + shift, x - shift, x + shift <= run%problem%upper)
+   end function nudged
+end module dynowrap_sqp

@@ -1,0 +1,222 @@
+!> The state of an SQP run and the parts of one iteration: step, line search and update.
+module dynowrap_sqp_iteration
+   use dynowrap_column_operations, only: largest
+   use dynowrap_kinds, only: wp, is_finite
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_nonlinear_program, only: nonlinear_program_t, sqp_options_t, sqp_result_t
+   use dynowrap_quasi_newton, only: quasi_newton_t
+   use dynowrap_sqp_merit, only: merit_t, new_merit
+   use dynowrap_sqp_point, only: point_t, step_t
+   use dynowrap_sqp_scales, only: scales_t
+   use dynowrap_sqp_subproblem, only: subproblem_t
+   use dynowrap_status, only: status_ok, status_stalled, must_unwind
+   implicit none (type, external)
+   private
+
+   type, public :: sqp_run_t
+      class(nonlinear_program_t), pointer :: problem => null()
+      class(monitor_t), pointer :: monitor => null()
+      type(sqp_options_t), pointer :: options => null()
+      type(sqp_result_t), pointer :: outcome => null()  !! Holds the counts and the best point so far.
+      type(point_t), allocatable :: here, trial
+      type(step_t) :: step
+      type(quasi_newton_t) :: hessian
+      type(subproblem_t) :: subproblem
+      type(scales_t) :: scales
+      class(merit_t), allocatable :: merit
+      real(wp) :: length = 0             !! The fraction of the last step that was taken.
+      real(wp) :: first_change = 0       !! Of the cost, at the first trial point of the last line search.
+      real(wp) :: violation_cap = 0      !! Beyond it a falling cost could outrun every penalty.
+      logical :: guessed_scale = .false. !! Whether the first measured curvature should replace the Hessian's start.
+      logical :: best_is_feasible = .false.
+   contains
+      procedure :: start
+      procedure :: move_to
+      procedure :: restart
+      procedure :: find_step
+      procedure :: search_line
+      procedure :: record
+   end type sqp_run_t
+contains
+   recursive subroutine start(self, guess, status)
+      class(sqp_run_t), intent(inout) :: self
+      real(wp), intent(in) :: guess(:)
+      integer, intent(out) :: status
+      real(wp) :: zeros(self%problem%n_constraints)
+
+      zeros = 0
+      allocate (self%here, self%trial)
+      call self%here%create(self%problem, status)
+      if (status == status_ok) call self%trial%create(self%problem, status)
+      if (status == status_ok) call self%hessian%create(size(guess), status)
+      if (status /= status_ok) return
+      self%step = step_t(direction=0*guess, multipliers=zeros, bound_multipliers=0*guess)
+      self%scales = scales_t(tolerance=self%options%tolerance, noise=self%options%noise, slopes=zeros, allowed=zeros, &
+                             uncertain=zeros, widths=self%problem%upper - self%problem%lower)
+      self%subproblem%method = self%options%method
+      call self%move_to(guess, status)
+      if (status /= status_ok) then
+         call self%record(always=.true.)
+         return
+      end if
+      self%step%bound_multipliers = self%here%gradient
+      call self%restart()
+      call self%record(always=.true.)
+      if (.not. allocated(self%options%hessian)) return
+      call self%hessian%adopt(self%options%hessian)
+      self%guessed_scale = .false.
+   end subroutine start
+
+   !> Evaluate x in full and go on from there.
+   recursive subroutine move_to(self, x, status)
+      class(sqp_run_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      integer, intent(out) :: status
+
+      call self%trial%evaluate(self%problem, x, self%outcome%n_values, status)
+      if (status == status_ok) call self%trial%differentiate(self%problem, self%outcome%n_gradients, status)
+      if (status == status_ok .or. self%outcome%n_values <= 1) call exchange_points(self)
+      if (status == status_ok) call self%scales%observe(self%here)
+   end subroutine move_to
+
+   subroutine exchange_points(self)
+      type(sqp_run_t), intent(inout) :: self
+      type(point_t), allocatable :: old
+
+      call move_alloc(self%here, old)
+      call move_alloc(self%trial, self%here)
+      call move_alloc(old, self%trial)
+   end subroutine exchange_points
+
+   !> Forget curvature and penalties. The Hessian is the identity unless that gives a step of quite the wrong size.
+   subroutine restart(self)
+      class(sqp_run_t), intent(inout) :: self
+      real(wp) :: slope, reach, curvature
+
+      associate (g => self%here%gradient, x => self%here%x)
+         slope = largest(pack(g, (g > 0 .and. x > self%problem%lower) .or. (g < 0 .and. x < self%problem%upper)))
+      end associate
+      reach = largest(self%scales%sizes)
+      curvature = 1
+      if (slope > 0 .and. slope < 0.01_wp*reach) curvature = max(slope/(0.01_wp*reach), 1.0e-200_wp)
+      if (slope > 100*max(reach, 1.0_wp)) curvature = slope/(100*max(reach, 1.0_wp))
+      self%guessed_scale = curvature /= 1
+      call self%hessian%reset(spread(curvature, 1, self%hessian%n))
+      call new_merit(self%options%method, self%problem%n_constraints, self%merit)
+      self%violation_cap = 1.0e4_wp*max(1.0_wp, largest(self%here%violations()), largest(self%scales%slopes))
+   end subroutine restart
+
+   recursive subroutine find_step(self, status)
+      class(sqp_run_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      if (.not. self%hessian%is_sound()) call self%restart()
+      self%subproblem%lower = self%problem%lower - self%here%x
+      self%subproblem%upper = self%problem%upper - self%here%x
+      self%subproblem%margins = self%scales%allowed/10
+      self%subproblem%relaxation_weight = 1.0e4_wp*max(largest(self%here%gradient*self%scales%sizes), &
+                                                     self%hessian%factor(1, 1)**2*largest(self%scales%sizes)**2, &
+                                                     sqrt(tiny(1.0_wp)))
+      call self%subproblem%solve(self%here, self%hessian, self%monitor, self%step, status)
+   end subroutine find_step
+
+   !> Backtrack along the step until the merit function falls enough, then move there and update the Hessian.
+   recursive subroutine search_line(self, status)
+      class(sqp_run_t), intent(inout) :: self
+      integer, intent(out) :: status  !! On failure, `status_stalled` or what the last evaluation failed with.
+      real(wp) :: slope, base, noise, rise, shrink
+      integer :: attempt, failure
+
+      call self%merit%aim(self%here, self%step, self%length, slope)
+      base = self%merit%value(self%here, 0.0_wp)
+      noise = self%scales%cost_noise(self%here, self%step%multipliers)
+      self%length = min(1.0_wp, 100*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(base)))
+      self%first_change = 0
+      failure = status_stalled
+      do attempt = 1, self%options%max_line_search
+         if (.not. slope <= noise .or. all(trial_point(self) == self%here%x)) exit
+         call self%trial%evaluate(self%problem, trial_point(self), self%outcome%n_values, status)
+         shrink = merge(0.5_wp, 0.1_wp, attempt <= 3)
+         if (status == status_ok) then
+            if (attempt == 1) self%first_change = abs(self%trial%cost - self%here%cost)
+            rise = self%merit%value(self%trial, self%length) - base
+            if (largest(self%trial%violations()) > self%violation_cap .or. .not. is_finite(rise)) then
+               shrink = 0.1_wp
+            else if (rise <= 0.1_wp*self%length*slope + merge(noise, 0.0_wp, attempt == 1)) then
+               call self%trial%differentiate(self%problem, self%outcome%n_gradients, status)
+               if (status == status_ok) call accept_trial(self)
+               if (status == status_ok) return
+            else
+               shrink = min(0.5_wp, max(0.1_wp, self%length*slope/(2*(self%length*slope - rise))))
+            end if
+         end if
+         failure = merge(status_stalled, status, status == status_ok)
+         if (.not. must_unwind(status)) call self%monitor%poll(status)
+         if (must_unwind(status)) return
+         self%length = shrink*self%length
+         if (failure == status_stalled .and. -self%length*slope <= noise/10) exit
+      end do
+      self%length = 0
+      status = failure
+   end subroutine search_line
+
+   !> A full step to a bound lands on it exactly.
+   pure function trial_point(self) result(x)
+      type(sqp_run_t), intent(in) :: self
+      real(wp) :: x(size(self%here%x)), move(size(x))
+
+      move = self%length*self%step%direction
+      x = self%here%x + move
+      where (move == self%subproblem%lower) x = self%problem%lower
+      where (move == self%subproblem%upper) x = self%problem%upper
+   end function trial_point
+
+   subroutine accept_trial(self)
+      type(sqp_run_t), intent(inout) :: self
+      real(wp), dimension(size(self%here%x)) :: move, change
+      real(wp) :: curvature
+
+      move = self%trial%x - self%here%x
+      change = self%trial%lagrangian_gradient(self%step%multipliers) &
+               - self%here%lagrangian_gradient(self%step%multipliers)
+      where (self%scales%widths == 0) change = 0
+      call exchange_points(self)
+      call self%scales%observe(self%here)
+      if (self%hessian%updates == 0) then
+         curvature = dot_product(move, change)/max(sum(move**2), tiny(curvature))
+         ! A start close to the solution has a small gradient, but its curvature shows the size of the cost.
+         if (self%guessed_scale .and. is_finite(curvature) .and. curvature > 0) then
+            self%scales%variation = max(self%scales%variation, curvature*minval(self%scales%sizes, move /= 0)**2)
+            call self%hessian%reset(spread(curvature, 1, size(move)))
+         end if
+      end if
+      call self%hessian%update(move, change)
+   end subroutine accept_trial
+
+   !> Keep the present point as the outcome if it is the best: feasible with least cost, or else least infeasible.
+   subroutine record(self, always)
+      class(sqp_run_t), intent(inout) :: self
+      logical, intent(in) :: always
+      logical :: feasible, better
+
+      associate (outcome => self%outcome, here => self%here)
+         feasible = self%scales%feasible(here, within_noise=.true.)
+         if (self%best_is_feasible) then
+            better = feasible .and. here%cost <= outcome%cost
+         else
+            better = feasible .or. largest(here%violations()) <= outcome%violation
+         end if
+         if (.not. (better .or. always)) return
+         self%best_is_feasible = feasible
+         outcome%x = here%x
+         outcome%cost = here%cost
+         outcome%gradient = here%gradient
+         outcome%constraints = here%constraints
+         outcome%violation = largest(here%violations())
+         if (.not. all(is_finite(here%constraints))) outcome%violation = sum(abs(here%constraints))
+         outcome%multipliers = self%step%multipliers
+         outcome%bound_multipliers = self%step%bound_multipliers
+         outcome%stationarity = largest(here%lagrangian_gradient(self%step%multipliers) - self%step%bound_multipliers)
+      end associate
+   end subroutine record
+end module dynowrap_sqp_iteration
