@@ -1,6 +1,8 @@
 """Progress bars, for a terminal or a notebook."""
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 QUIET_SECONDS = 1.0
@@ -18,10 +20,5 @@ def someone_is_watching() -> bool:
 
 def open_bar(description: str, **options: Any) -> Any:
     """A tqdm bar that leaves no trace: a widget in a notebook that has them, and text elsewhere."""
-    from importlib.util import find_spec
-
-    if "ipykernel" in sys.modules and find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    return tqdm(desc=description, leave=False, **options)
+    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+    return import_module("tqdm.auto" if has_widgets else "tqdm").tqdm(desc=description, leave=False, **options)

@@ -52,12 +52,14 @@ class Formulation:
         Whether every function was traced.
     """
 
+    functions: tuple[Function, ...]
+
     def __init__(self, problem: Problem, compile: bool = True) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` must be a dynowrap Problem; got {checks.show(problem)}.")
         self.problem, self._compile = problem, compile
         self.maximize, self.discrete, self.algebraic = problem.maximize, problem.discrete, problem.algebraic
-        self.functions: tuple[Function, ...] = ()
+        self.functions = ()
         self.grid = grid = unknowns.grid_of(problem)
         self.controls = unknowns.controls_of(problem.controls, grid.times, problem.discrete)
         self.p = unknowns.unknowns(problem.parameters)

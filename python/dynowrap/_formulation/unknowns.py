@@ -164,7 +164,7 @@ def sample(guess: ControlGuess, control: Control, grid: Array, discrete: bool, n
     values = np.empty((len(grid) - 1, control.degree + 1))
     if callable(guess):
         times = grid[:-1, None] + np.diff(grid)[:, None] * (0.0 if discrete else _basis.nodes(control.degree))
-        values.flat = [checks.finite(guess(t), f"{name}({t:g})") for t in times.ravel().tolist()]
+        values.flat[:] = [checks.finite(guess(t), f"{name}({t:g})") for t in times.ravel().tolist()]
     else:
         values[:] = np.reshape(guess, (-1, 1))
     if control.continuous:

@@ -26,7 +26,7 @@ _ENDINGS = {
     Status.STOPPED: ("The callback stopped the solve", "To continue from this point, pass it as `guess`."),
     Status.INFEASIBLE: (
         "The problem appears infeasible: no nearby point meets the constraints",
-        "Relax the constraints, widen the bounds or lengthen the horizon; if a solution should exist, try another guess.",
+        "Relax the constraints, widen the bounds or lengthen the horizon, or else try another guess.",
     ),
     Status.UNBOUNDED: (
         "The problem appears unbounded: the cost improves without limit",

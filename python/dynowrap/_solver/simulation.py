@@ -1,65 +1,75 @@
 """`simulate`: integrate a problem for given controls and parameters."""
 
-from collections.abc import Mapping
 from typing import Any, cast
 
-import numpy as np
-
 from dynowrap._basis import Array
-from dynowrap._engines import Simulator, Start, engine_class
+from dynowrap._engines import Options, Outcome, Simulator, Start, engine_class
 from dynowrap._formulation import Formulation
 from dynowrap._formulation.unknowns import sample
 from dynowrap._function import warn_untraced
-from dynowrap._problem import Problem, checks
-from dynowrap._problem.unknowns import control_guess
+from dynowrap._problem import Problem
+from dynowrap._problem.unknowns import ControlGuess
 from dynowrap._solution import Solution
-from dynowrap._solver import endings, solver, starts
-from dynowrap._solver.solver import Override
+from dynowrap._solver import endings, inputs, starts
+from dynowrap._solver.settings import checked_settings
+from dynowrap._solver.solver import Override, hides_exceptions, outside_stacklevel, warn_failed
 from dynowrap._status import Status
 from dynowrap._watch import Watch
 
 
-def simulate(
-    problem: Problem,
-    *,
-    u: Any = None,
-    p: Override = None,
-    x0: Override = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    time_limit: float | None = None,
-    compile: bool = True,
-) -> Solution:
-    """Integrate a problem without optimising it."""
-    options = solver.checked_options(None, rtol, atol, None)
-    time_limit = solver.checked_time_limit(time_limit)
-    formulation = Formulation(problem, checks.flag(compile, "compile"))
-    start = Start.of(formulation)
+def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Override = None, **options: Any) -> Solution:
+    """Integrate a problem without optimising it. Whatever is not given takes the problem's own guess.
+
+    Parameters
+    ----------
+    problem : Problem
+    u : optional
+        The controls: one value for each; an array (intervals, controls); a function of t, which the model then
+        reads at every instant; a list or dict that mixes numbers and functions; or a `Solution`, whose free times,
+        initial states and parameters are replayed too. Bounds do not apply.
+    p, x0 : sequence or dict of float, optional
+    **options
+        Those of `Solver`, of which `rtol`, `atol`, `time_limit` and `compile` have an effect.
+
+    Returns
+    -------
+    Solution
+        `success` tells that the final time was reached. Broken constraints show in `violation` only.
+    """
+    settings = checked_settings(**options)
+    given: list[ControlGuess | None] = []
+    if u is not None and not isinstance(u, Solution) and isinstance(problem, Problem):
+        given = inputs.per_control(problem, u)
+        problem = inputs.following(problem, given)
+    formulation = Formulation(problem, settings.compile)
     if isinstance(u, Solution):
         start = starts.from_solution(formulation, u, 0)
-    elif u is not None:
-        start = start._replace(coefficients=_coefficients(formulation, u))
+    else:
+        start = Start.of(formulation)._replace(coefficients=_coefficients(formulation, given))
     start = starts.with_overrides(formulation, start, x0, p, clip=False)
-    warn_untraced(formulation.functions, stacklevel=solver.outside_stacklevel())
-    watch = Watch(time_limit)
-    outcome = cast(Simulator, engine_class("dyno")(formulation, options)).simulate(start, watch)
+    warn_untraced(formulation.functions, stacklevel=outside_stacklevel())
+
+    watch = Watch(settings.time_limit)
+    outcome = _integrate(formulation, settings.options, start, watch)
     if outcome.status == Status.SUCCESS:
         return Solution(formulation, outcome, "simulate", "The simulation reached the final time.")
     if outcome.status != Status.TIME_LIMIT:
         endings.check_start(formulation, start)
-        if solver.hides_exceptions(formulation):
-            cast(Simulator, engine_class("dyno")(Formulation(problem, False), options)).simulate(start, watch)
+        if hides_exceptions(formulation):
+            _integrate(Formulation(problem, compile=False), settings.options, start, watch)
     solution = Solution(formulation, outcome, "simulate", endings.failure_message(formulation, outcome))
-    solver.warn_failed(solution)
+    warn_failed(solution)
     return solution
 
 
-def _coefficients(formulation: Formulation, u: Any) -> Array:
-    columns = list(np.broadcast_to(np.asarray(u, float).T, (formulation.m, formulation.intervals)))
-    assert not isinstance(u, Mapping)
-    return np.hstack(
-        [
-            sample(control_guess(column, "u"), control, formulation.grid.times, formulation.discrete, "u")
-            for column, control in zip(columns, formulation.problem.controls, strict=True)
-        ]
-    )
+def _integrate(formulation: Formulation, options: Options, start: Start, watch: Watch) -> Outcome:
+    return cast(Simulator, engine_class("dyno")(formulation, options)).simulate(start, watch)
+
+
+def _coefficients(formulation: Formulation, given: list[ControlGuess | None]) -> Array:
+    coefficients, offset = formulation.controls.guess.copy(), formulation.controls.offset
+    for k, (values, control) in enumerate(zip(given, formulation.problem.controls, strict=False)):
+        if values is not None:
+            columns = slice(offset[k], offset[k + 1])
+            coefficients[:, columns] = sample(values, control, formulation.grid.times, formulation.discrete, f"u[{k}]")
+    return coefficients

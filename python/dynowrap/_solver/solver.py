@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dynowrap._engines import METHODS, Engine, Options, Outcome, Start, engine_class
+from dynowrap._engines import Engine, Outcome, Start, engine_class
 from dynowrap._formulation import Formulation
 from dynowrap._function import warn_untraced
 from dynowrap._problem import Problem, checks
@@ -18,6 +18,7 @@ from dynowrap._progress import QUIET_SECONDS, someone_is_watching
 from dynowrap._solution import Solution
 from dynowrap._solver import endings, starts
 from dynowrap._solver.observer import Observer, Progress
+from dynowrap._solver.settings import checked_settings
 from dynowrap._status import SolveWarning, Status
 from dynowrap._watch import Watch
 
@@ -64,15 +65,10 @@ class Solver:
         callback: Callable[[Progress], object] | None = None,
         progress: bool | None = None,
     ) -> None:
-        if not isinstance(method, str) or (method != "auto" and method not in METHODS):
-            raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
-        if callback is not None and not callable(callback):
-            raise TypeError(f"`callback` must be callable; got {checks.show(callback)}.")
-        self._options = checked_options(tol, rtol, atol, max_iterations)
-        self._time_limit = checked_time_limit(time_limit)
-        self._method, self._callback, self._compile = method, callback, checks.flag(compile, "compile")
-        self._progress = None if progress is None else checks.flag(progress, "progress")
-        self._formulation = formulation = Formulation(problem, self._compile)
+        self._settings = checked_settings(
+            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress
+        )
+        self._formulation = formulation = Formulation(problem, self._settings.compile)
         self._first = _first_method(formulation, method)
         self._start = Start.of(formulation)
         self._success = endings.success_message(formulation)
@@ -87,10 +83,10 @@ class Solver:
 
     def __repr__(self) -> str:
         f = self._formulation
-        return f"<Solver: {f.n} states, {f.m} controls, {f.intervals} intervals, method {self._method!r}>"
+        return f"<Solver: {f.n} states, {f.m} controls, {f.intervals} intervals, method {self._settings.method!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Solver, **self._keywords()), (self.problem,)
+        return partial(Solver, **self._settings.keywords()), (self.problem,)
 
     def solve(
         self, *, x0: Override = None, p: Override = None, guess: Solution | None = None, shift: int = 0
@@ -142,15 +138,15 @@ class Solver:
                 observer.close()
 
     def _watch(self) -> tuple[Observer | None, Watch]:
-        wanted = self._progress
-        if wanted is None and someone_is_watching():
+        _, _, time_limit, _, callback, progress = self._settings
+        if progress is None and someone_is_watching():
             bar_after = QUIET_SECONDS
-        elif wanted or self._callback is not None:
-            bar_after = 0.0 if wanted else math.inf
+        elif progress or callback is not None:
+            bar_after = 0.0 if progress else math.inf
         else:
-            return None, Watch(self._time_limit)
-        observer = Observer(self._callback, bar_after, self._formulation.maximize)
-        return observer, Watch(self._time_limit, observer, bar_after if self._callback is None else 0.0)
+            return None, Watch(time_limit)
+        observer = Observer(callback, bar_after, self._formulation.maximize)
+        return observer, Watch(time_limit, observer, bar_after if callback is None else 0.0)
 
     def _run(
         self, method: str, start: Start, guess: Solution | None, observer: Observer | None, watch: Watch
@@ -163,7 +159,7 @@ class Solver:
         try:
             engine = idle.pop()  # Atomic, so threads and nested solves each get their own.
         except IndexError:
-            engine = engine_class(method)(self._formulation, self._options)
+            engine = engine_class(method)(self._formulation, self._settings.options)
         outcome = engine.solve(start, watch)
         idle.append(engine)  # Not after an exception, which may have left it half changed.
         return outcome
@@ -186,24 +182,14 @@ class Solver:
                 note = " Both multiple shooting and dyno were tried."
         if outcome.status not in _INTERRUPTED and hides_exceptions(formulation):
             plain = Formulation(self.problem, compile=False)
-            engine_class("dyno")(plain, self._options).solve(start._replace(warm=None), watch)
+            engine_class("dyno")(plain, self._settings.options).solve(start._replace(warm=None), watch)
         return Solution(formulation, outcome, method, endings.failure_message(formulation, outcome) + note)
 
     def _deserves_another_try(self, outcome: Outcome) -> bool:
-        as_asked = outcome.status == Status.MAX_ITERATIONS and self._options.max_iterations is not None
-        if self._method != "auto" or self._first == "dyno" or as_asked or outcome.status in _INTERRUPTED:
+        as_asked = outcome.status == Status.MAX_ITERATIONS and self._settings.options.max_iterations is not None
+        if self._settings.method != "auto" or self._first == "dyno" or as_asked or outcome.status in _INTERRUPTED:
             return False
         return engine_class("dyno").refusal(self._formulation) is None
-
-    def _keywords(self) -> dict[str, Any]:
-        return {
-            "method": self._method,
-            **self._options._asdict(),
-            "time_limit": self._time_limit,
-            "compile": self._compile,
-            "callback": self._callback,
-            "progress": self._progress,
-        }
 
 
 def solve(
@@ -232,24 +218,6 @@ def _first_method(formulation: Formulation, method: str) -> str:
 def hides_exceptions(formulation: Formulation) -> bool:
     """Whether a traced branch stands for a `raise`. After a failure a plain run lets that exception reach the user."""
     return any(function.guarded for function in formulation.functions)
-
-
-def checked_options(tol: Any, rtol: Any, atol: Any, max_iterations: Any) -> Options:
-    return Options(
-        None if tol is None else checks.positive(tol, "tol"),
-        None if rtol is None else checks.positive(rtol, "rtol"),
-        None if atol is None else checks.positive(atol, "atol"),
-        None if max_iterations is None else min(checks.count(max_iterations, "max_iterations"), 2**30),
-    )
-
-
-def checked_time_limit(time_limit: Any) -> float | None:
-    if time_limit is None:
-        return None
-    seconds = checks.real(time_limit, "time_limit")
-    if seconds < 0:
-        raise ValueError(f"`time_limit` must not be negative; got {seconds}.")
-    return seconds
 
 
 def warn_failed(solution: Solution) -> None:
