@@ -1,6 +1,7 @@
-"""A user's callable, checked, and traced if it can be."""
+"""A user's callable: checked, and traced if it can be."""
 
 import contextvars
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -9,14 +10,41 @@ from typing import Any
 import numpy as np
 
 from dynowrap._model import Model, Vector
-from dynowrap._trace import TraceWarning, inline, trace
-from dynowrap._trace.arrays import SymbolArray, objects
+from dynowrap._signal import SIGNAL_CALLS, Signal
+from dynowrap._trace import TraceWarning, inline
+from dynowrap._trace.arrays import InputArray, objects
+from dynowrap._trace.breakpoints import find_breakpoints
+from dynowrap._trace.reach import reachable
 from dynowrap._trace.record import Record
 from dynowrap._trace.results import FLOAT, checked, entries, is_domain_error
+from dynowrap._trace.routes import attempts, describe
+from dynowrap._trace.symbol import symbol_at
+from dynowrap._trace.tape import Tape, TooManyOperations
+
+_AGREEMENT = 1e-8
 
 
 class Function:
-    """`function(*arguments)` as a map from one flat vector to another. Immutable, so threads may share it."""
+    """`function(*arguments)` as a map from one flat vector to another. Immutable, so threads may share it.
+
+    `arguments` is an example call, each a float or an array; flattened in order, they are the inputs.
+
+    Attributes
+    ----------
+    value : ndarray
+        The result of the example call, which may be non-finite.
+    record : Record or None
+        None if the function runs as a callback.
+    obstacle : str or None
+        Why tracing failed, and where.
+    guarded : bool
+        Whether the record gives NaN where the function raises an exception that the user should see.
+    """
+
+    record: Record | None = None
+    obstacle: str | None = None
+    guarded = False
+    _signal_times = np.empty(0)
 
     def __init__(
         self,
@@ -30,40 +58,42 @@ class Function:
         if not callable(function):
             raise TypeError(f"`{name}` must be callable; got {function!r}.")
         self.function, self.name = function, name
-        self._shapes = [np.shape(argument) for argument in arguments]
-        point = np.concatenate([np.ravel(argument) for argument in arguments]).astype(float)
-        self.n_in = len(point)
-        with np.errstate(all="ignore"):
-            self.value = checked(function(*self._split(point)), name, n_out)
+        point, shapes = _flatten(arguments)
+        self.n_in, self._call = len(point), _caller(shapes)
+        context = _quiet_context()
+        signal_calls: list[tuple[Signal, float]] = []
+        context.run(SIGNAL_CALLS.set, signal_calls)
+        self.value = checked(context.run(self._call, function, point.copy()), name, n_out)
         self.n_out = len(self.value)
-        self.record: Record | None = None
-        self.obstacle: str | None = None
-        self.guarded = False
-        self.breakpoints = np.empty(0)
+        context.run(SIGNAL_CALLS.set, None)
         if compile:
             try:
-                self.record = trace(
-                    lambda z: entries(function(*self._split(objects(z).view(SymbolArray))), name, self.n_out), self.n_in
-                )
-            except Exception as error:
-                self.obstacle = str(error)
+                context.run(self._trace, point)
+            except TooManyOperations as error:
+                raise ValueError(
+                    f"`{name}` is too large to trace: {error}, which is the limit. With compile=False it runs as a callback."
+                ) from None
+        if self.record is None and shapes and not shapes[0]:
+            self._signal_times = context.run(self._find_signal_times, point, signal_calls)
 
-    def _split(self, point: Any) -> list[Any]:
-        parts, start = [], 0
-        for shape in self._shapes:
-            parts.append(point[start : start + math.prod(shape)].reshape(shape) if shape else point.item(start))
-            start += math.prod(shape)
-        return parts
+    @property
+    def breakpoints(self) -> Vector:
+        """The ascending values of the first argument at which the function jumps or kinks."""
+        return self.breakpoints_within(-math.inf, math.inf)
 
     def breakpoints_within(self, start: float, end: float) -> Vector:
-        return self.breakpoints[(start < self.breakpoints) & (self.breakpoints < end)]
+        """The breakpoints strictly between two times, and also those that repeat without end."""
+        if self.record:
+            return find_breakpoints(self.record, start, end)
+        return self._signal_times[(start < self._signal_times) & (self._signal_times < end)]
 
     def plain(self, *arguments: Any) -> Vector:
-        point = np.concatenate([np.ravel(argument) for argument in arguments]).astype(float)
+        """The checked result on copies of `arguments`. Every exception reaches the caller."""
         with np.errstate(all="ignore"):
-            return checked(self.function(*self._split(point)), self.name, self.n_out)
+            return checked(self._call(self.function, _flatten(arguments)[0]), self.name, self.n_out)
 
     def inline(self, *arguments: Any) -> list[Any]:
+        """The results on the symbols of another trace."""
         assert self.record is not None
         return inline(self.record, [entry for argument in arguments for entry in objects(argument).flat])
 
@@ -71,23 +101,123 @@ class Function:
         return Model(self.record or self.callback(), [True] * self.n_in if varies is None else varies, self.n_out)
 
     def callback(self) -> Callable[[int, Vector], Vector]:
-        context = contextvars.copy_context()
-        context.run(np.seterr, all="ignore")
+        """A checked call for one thread, on a vector that it may keep. Arithmetic and domain errors give NaN."""
+        run, call, function, shape = _quiet_context().run, self._call, self.function, (self.n_out,)
 
-        def call(request: int, point: Vector) -> Vector:
+        def evaluate(request: int, point: Vector) -> Vector:
             try:
-                result = context.run(self.function, *self._split(point))
+                result = run(call, function, point)
             except Exception as error:
                 if not is_domain_error(error):
                     raise
-                return np.full(self.n_out, np.nan, FLOAT)
-            return checked(result, self.name, self.n_out)
+                return np.full(shape, np.nan)
+            if type(result) is np.ndarray and result.dtype is FLOAT and result.shape == shape:
+                return result.copy()
+            return checked(result, self.name, shape[0])
 
-        return call
+        return evaluate
+
+    def _on_symbols(self, function: Callable[..., Any], tape: Tape, kind: type[InputArray]) -> list[Any]:
+        inputs = np.fromiter([symbol_at(tape, node) for node in range(self.n_in)], object, self.n_in)
+        return entries(self._call(function, inputs.view(kind)), self.name, self.n_out)
+
+    def _trace(self, point: Vector) -> None:
+        for tape, outcome in attempts(self.function, self._on_symbols, self.n_in):
+            tape.value_of = functools.partial(_node_value, point, {})
+            if isinstance(outcome, Exception):
+                failure = outcome
+            elif mismatch := self._compare(record := tape.record(outcome), point, tape.guarded):
+                failure = ValueError(
+                    f"{mismatch}, so it depends on earlier calls, on chance or on the type of its arguments"
+                )
+            else:
+                self.record, self.guarded = record, tape.guarded
+                return
+        self.obstacle = describe(failure, self.function)
+
+    def _compare(self, record: Record, point: Vector, guarded: bool) -> str | None:
+        """How the record differs from the plain function at the example and two points near it, if it does."""
+        model = Model(record, [False] * self.n_in, self.n_out)
+        points = point + _nudges(self.n_in) * np.where(point == 0, 1.0, point)
+        traced = [model.evaluate(at).tolist() for at in (point, *points)]
+        plain = [self.value.tolist()]
+        for at, expected in zip(points, traced[1:], strict=True):
+            try:
+                plain.append(checked(self._call(self.function, at), self.name, self.n_out).tolist())
+            except Exception as error:
+                if not is_domain_error(error) and not (guarded and math.isnan(sum(expected))):
+                    raise
+                plain.append(expected)
+        if plain == traced:
+            return None
+        # Rounding errors follow the size of the terms. Near an equilibrium only the other points show that size.
+        sizes = [
+            [abs(value) for value in column if math.isfinite(value)] or [0.0] for column in zip(*plain, strict=True)
+        ]
+        floor = 1e-15 * max(map(max, sizes))
+        for plain_values, traced_values in zip(plain, traced, strict=True):
+            for i, (a, b) in enumerate(zip(plain_values, traced_values, strict=True)):
+                if math.isfinite(a) and not abs(a - b) <= _AGREEMENT * max(sizes[i]) + floor:
+                    return f"result {i} is {a!r} in a plain call and {b!r} on the tape"
+        return None
+
+    def _find_signal_times(self, point: Vector, calls: list[tuple[Signal, float]]) -> Vector:
+        """The times of a callback's signals, allowing for arguments such as `t - delay` and `t / 60`."""
+        times = [signal.t for signal in reachable(self.function, Signal) if all(signal is not s for s, _ in calls)]
+        if calls:
+            later, later_calls = point.copy(), calls[:0]
+            later[0] += 2.0**-10 * max(1, abs(point[0]))
+            step = later[0] - point[0]
+            SIGNAL_CALLS.set(later_calls)
+            self.callback()(0, later)
+            if [signal for signal, _ in calls] != [signal for signal, _ in later_calls]:
+                times += [signal.t for signal, _ in calls + later_calls]
+            else:
+                for (signal, first), (_, second) in zip(calls, later_calls, strict=True):
+                    rate = float(f"{(second - first) / step:.9g}")
+                    if abs(rate) > 0:
+                        times.append((signal.t - (first - rate * point[0])) / rate)
+        return np.unique(np.concatenate(times)) if times else np.empty(0)
 
 
 def warn_untraced(functions: Iterable[Function | None], stacklevel: int = 2) -> None:
     """Issue one warning for all of `functions` that were meant to be traced and were not."""
-    lines = [f"`{f.name}` could not be traced: {f.obstacle}." for f in functions if f and f.obstacle]
-    if lines:
-        warnings.warn(" ".join(lines), TraceWarning, stacklevel=stacklevel + 1)
+    causes = [f"`{f.name}` could not be traced: {f.obstacle}." for f in functions if f and f.obstacle]
+    if causes:
+        advice = "A slower callback with difference derivatives is used; compile=False asks for that without a warning."
+        warnings.warn(" ".join([*causes, advice]), TraceWarning, stacklevel=stacklevel + 1)
+
+
+def _quiet_context() -> contextvars.Context:
+    """A context without NumPy's floating-point warnings. Entering it costs far less than `np.errstate`."""
+    context = contextvars.copy_context()
+    context.run(np.seterr, all="ignore")
+    return context
+
+
+def _flatten(arguments: Sequence[Any]) -> tuple[Vector, tuple[tuple[int, ...], ...]]:
+    arrays = [np.asarray(argument, dtype=float) for argument in arguments]
+    return np.concatenate([*arrays, ()], axis=None), tuple([array.shape for array in arrays])
+
+
+def _caller(shapes: Sequence[tuple[int, ...]]) -> Callable[[Callable[..., Any], Any], Any]:
+    """`call(function, vector)`, which passes the parts of the vector as arguments of these shapes."""
+    parts, start = [], 0
+    for shape in shapes:
+        parts.append((slice(start, start := start + math.prod(shape)), shape))
+    if [len(shape) for shape in shapes] == [0, 1, 1, 1]:  # Nearly every function, and callbacks run in the inner loop.
+        _, (x, _), (u, _), (p, _) = parts
+        return lambda function, z: function(z.item(0), z[x], z[u], z[p])
+    return lambda function, z: function(*[z[i].reshape(shape) if shape else z.item(i.start) for i, shape in parts])
+
+
+@functools.lru_cache(maxsize=64)
+def _nudges(size: int) -> Vector:
+    """Two unrelated relative steps. They are positive, so that zeros and signs stay inside most domains."""
+    return 0.002 + 0.01 * (np.outer([math.sqrt(2), math.sqrt(3)], np.arange(1, size + 1)) % 1)
+
+
+def _node_value(point: Vector, known: dict[int, float], tape: Tape, node: int) -> float:
+    if node not in known:
+        known[node] = Model(tape.record([node]), [False] * len(point), 1).evaluate(point).item()
+    return known[node]

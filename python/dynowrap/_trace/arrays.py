@@ -1,13 +1,14 @@
 """Arrays of symbols, and how NumPy's ufuncs and functions reach their traced versions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from dynowrap._trace.elementary import UFUNCS, select
-from dynowrap._trace.symbol import Symbol, is_live
+from dynowrap._trace.symbol import Symbol, is_condition, is_live
 from dynowrap._trace.tape import Untraceable
 
 Objects = NDArray[Any]
@@ -16,6 +17,11 @@ FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}  # Filled by `numpy
 
 _OWN_LOOP = (np.add, np.subtract, np.multiply, np.negative)  # NumPy's loop over objects does the same, faster.
 _IDENTITIES = {"logical_and": True, "logical_or": False}
+# These write into their argument or return a view of it, so they must not be given a numeric copy.
+_ALIASING = frozenset({
+    np.asarray, np.asanyarray, np.ascontiguousarray, np.atleast_1d, np.atleast_2d, np.copyto, np.fill_diagonal,
+    np.flip, np.put, np.ravel, np.reshape, np.split, np.array_split, np.squeeze, np.swapaxes, np.transpose,
+})  # fmt: skip
 
 
 def objects(values: Any) -> Objects:
@@ -37,15 +43,17 @@ def has_symbols(value: Any) -> bool:
         return value.dtype == object and any(map(is_live, value.flat))
     if isinstance(value, (list, tuple)):
         return any(map(has_symbols, value))
-    return is_live(value)
+    return is_live(value) or type(value) is Selection
+
+
+def is_mask(value: Any) -> bool:
+    return isinstance(value, InputArray) and value.size > 0 and all(map(is_condition, value.flat))
 
 
 def numeric(value: Any) -> Any:
     """`value`, which holds no live symbol, with its symbolic arrays as arrays of numbers."""
-    if isinstance(value, SymbolArray):
-        entries = objects(value)
-        is_mask = entries.size and all(isinstance(entry, (bool, np.bool_)) for entry in entries.flat)
-        return entries.astype(bool if is_mask else float)
+    if isinstance(value, InputArray):
+        return objects(value).astype(bool if is_mask(value) else float)
     if type(value) in (tuple, list):
         return type(value)(map(numeric, value))
     return float(value) if type(value) is Symbol else value
@@ -57,7 +65,8 @@ def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
 
 def matmul(a: Any, b: Any) -> Any:
     """A product that leaves out the zeros of a constant matrix."""
-    if isinstance(a, np.ndarray) and a.dtype != object and a.ndim == 2 and np.shape(b) == a.shape[1:]:
+    if isinstance(a, np.ndarray) and a.ndim == 2 and np.shape(b) == a.shape[1:] and not has_symbols(a):
+        a = np.asarray(a, dtype=float)
         vector, rows = objects(b).tolist(), np.zeros(len(a)).astype(object)
         for i, j, entry in zip(*(index.tolist() for index in a.nonzero()), a[a != 0].tolist(), strict=True):
             term = vector[j] * entry
@@ -74,6 +83,8 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
                 break
         else:
             return function(*inputs)
+    if any(type(operand) is Selection for operand in inputs):
+        return NotImplemented
     (out,) = options.pop("out", (None,))
     where = options.pop("where", True) if method == "__call__" else True
     result = _ufunc_result(ufunc, method, inputs, options)
@@ -96,6 +107,8 @@ def _ufunc_result(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options
         options.pop(option, None)
     if ufunc is np.matmul:
         return matmul(*inputs)
+    if ufunc is np.add and method == "__call__" and all(map(is_mask, inputs)):
+        ufunc, name = np.logical_or, "logical_or"
     if name == "vecdot":
         return np.multiply(*inputs).sum(**{"axis": -1, **options})
     if name not in UFUNCS:
@@ -114,23 +127,96 @@ def writable(value: Any) -> Any:
 
 
 def _array_function(_: Any, function: Any, types: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    return call_numpy(function, *arguments, **options)
+    return call_library(function, *arguments, **options)
 
 
-def call_numpy(function: Any, /, *arguments: Any, **options: Any) -> Any:
-    """Call a NumPy function by its traced version, or else by NumPy's own code, which mostly suits objects."""
-    if function in FUNCTIONS:
-        return FUNCTIONS[function](*arguments, **options)
-    return symbolic(getattr(function, "_implementation", function)(*arguments, **options))
+def call_library(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Call a function of NumPy or SciPy: on numbers, by its traced version, or by its own code on objects."""
+    own_code = getattr(function, "_implementation", function)
+    if has_symbols((*arguments, *options.values())):
+        return symbolic(FUNCTIONS.get(function, own_code)(*arguments, **options))
+    if function in _ALIASING and arguments and isinstance(arguments[0], InputArray):
+        return symbolic(FUNCTIONS.get(function, own_code)(*arguments, **options))
+    if options.get("out") is not None:
+        return own_code(*arguments, **options)
+    return writable(own_code(*numeric(arguments), **{name: numeric(value) for name, value in options.items()}))
 
 
-class SymbolArray(np.ndarray):
-    """Symbols and numbers, in place of an array of floats."""
+class InputArray(np.ndarray):
+    """Symbols and numbers in place of an array of floats, with NumPy's own fast indexing."""
 
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
 
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        if np.dtype(dtype) in (float, object) or (np.dtype(dtype).kind == "i" and is_mask(self) and has_symbols(self)):
+            return symbolic(objects(self) * 1.0) if is_mask(self) else self.copy()
+        return objects(self).astype(dtype)
+
+
+class SymbolArray(InputArray):
+    """Also takes a mask of symbols as an index."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if type(index) is not int and is_mask(index) and index.shape == self.shape:
+            return Selection(self.copy(), index)
+        return super().__getitem__(_decided(index))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if type(index) is not int and is_mask(index) and index.shape == self.shape and (whole := _whole(value, index)):
+            index, value = ..., elementwise(select, index, *whole, self)
+        super().__setitem__(_decided(index), value[()] if type(value) is SymbolArray and not value.ndim else value)
+
+
+def _decided(index: Any) -> Any:
+    """An index whose masks have become plain ones, by branching on each entry."""
+    if type(index) is tuple:
+        return tuple(map(_decided, index))
+    return objects(index).astype(bool) if is_mask(index) else index
+
+
+def _whole(value: Any, mask: Any) -> tuple[Any, ...]:
+    """What `value` is at every place of `mask`, chosen or not; empty if that is unknown."""
+    if type(value) is not Selection:
+        return () if np.ndim(value) else (value,)
+    mine, theirs = ([(type(entry), getattr(entry, "node", entry)) for entry in m.flat] for m in (mask, value.mask))
+    return (value.whole,) if mine == theirs else ()
+
+
+class Selection(NDArrayOperatorsMixin):
+    """`array[mask]`, kept at full length so that arithmetic, sums and assignment need no branch for each entry."""
+
+    def __init__(self, whole: Any, mask: Any) -> None:
+        self.whole, self.mask = whole, mask
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Objects:
+        return objects(self.whole)[_decided(self.mask)]
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if options.get("out", (None,))[0] is self:
+            del options["out"]  # The caller of an in-place operator keeps what it returns.
+        wholes = [_whole(operand, self.mask) for operand in inputs]
+        if method == "__call__" and not options and all(wholes):
+            return Selection(ufunc(*[whole for (whole,) in wholes]), self.mask)
+        return getattr(ufunc, method)(*[symbolic(objects(operand)) for operand in inputs], **options)
+
+    def sum(self, axis: None = None, out: None = None) -> Any:
+        return elementwise(select, self.mask, self.whole, 0.0).sum()
+
+    def __len__(self) -> int:
+        return len(objects(self))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(objects(self))
+
+    def __getitem__(self, index: Any) -> Any:
+        return symbolic(objects(self))[index]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(symbolic(objects(self)), name)
+
 
 Symbol.__array_ufunc__ = _array_ufunc  # type: ignore[attr-defined]
 Symbol.__array_function__ = _array_function  # type: ignore[attr-defined]
-FUNCTIONS[np.where] = lambda *operands: elementwise(select, *operands)

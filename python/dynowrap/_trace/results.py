@@ -12,6 +12,10 @@ FLOAT = np.dtype(np.float64)
 _MATH_MESSAGES = ("math domain error", "expected a nonnegative input", "expected a positive input", "expected a number")
 
 
+class MissingResult(TypeError):
+    """A function returned None."""
+
+
 def is_domain_error(error: BaseException) -> bool:
     if isinstance(error, (ArithmeticError, np.linalg.LinAlgError)):
         return True
@@ -54,7 +58,7 @@ def _real(entry: Any, name: str, result: Any) -> Any:
     if isinstance(entry, NUMBERS):
         return float(entry)
     if result is None:
-        raise TypeError(f"`{name}` returned None. Is a `return` missing?")
+        raise MissingResult(f"`{name}` returned None. Is a `return` missing?")
     kind = "the complex value " if isinstance(entry, (complex, np.complexfloating)) else ""
     where = "" if entry is result else f" in {reprlib.repr(result)}"
     raise TypeError(f"`{name}` must return real numbers; got {kind}{reprlib.repr(entry)}{where}.")

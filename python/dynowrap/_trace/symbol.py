@@ -112,8 +112,8 @@ class Symbol:
     def _number(self, complaint: str) -> float:
         tape = self.tape
         if tape.closed:
-            return tape.value_of(self.node) if tape.value_of else math.nan
-        if tape.decide and tape.row(self.node)[0] in COMPARISONS:
+            return tape.value_of(tape, self.node) if tape.value_of else math.nan
+        if tape.decide and is_condition(self):
             return float(tape.decide(self.node))  # A truth value has two cases, and both will be traced.
         raise tape.refuse(complaint)
 
@@ -128,6 +128,9 @@ class Symbol:
 
     def __reduce__(self) -> tuple[type, tuple[float]]:
         return float, (float(self),)
+
+
+numbers.Number.register(Symbol)  # For np.isscalar.
 
 
 def symbol_at(tape: Tape, node: int) -> Symbol:
@@ -148,6 +151,12 @@ def node_of(tape: Tape, value: Any) -> int:
 def is_live(value: object) -> bool:
     """Whether `value` is a symbol of a trace that is still running."""
     return type(value) is Symbol and not value.tape.closed
+
+
+def is_condition(value: object) -> bool:
+    if type(value) is Symbol:
+        return value.tape.row(value.node)[0] in COMPARISONS
+    return isinstance(value, (bool, np.bool_))
 
 
 def apply(op: int, *operands: Any) -> Any:

@@ -30,7 +30,7 @@ class Tape:
 
     __slots__ = (
         "_shared", "_tables", "closed", "code", "constant_nodes", "constants", "decide", "direct_until",
-        "n_in", "obstacle", "size", "value_of",
+        "guarded", "n_in", "obstacle", "size", "value_of",
     )  # fmt: skip
 
     def __init__(self, n_in: int, *, share: bool = False) -> None:
@@ -40,9 +40,10 @@ class Tape:
         self.constant_nodes: dict[float, int] = {}
         self.direct_until = 0 if share else n_in + MAX_OPERATIONS
         self.closed = False
+        self.guarded = False  # Whether NaN stands somewhere for an exception that the caller should see.
         self.obstacle: Exception | None = None  # Kept because the function may catch and hide it.
         self.decide: Callable[[int], bool] | None = None  # Which way a branch on a node goes.
-        self.value_of: Callable[[int], float] | None = None  # For symbols that outlive the trace.
+        self.value_of: Callable[[Tape, int], float] | None = None  # For symbols that outlive the trace.
         self._shared: dict[Row, int] | None = {} if share else None
         self._tables: dict[tuple[float, ...], int] = {}
 

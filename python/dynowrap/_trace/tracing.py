@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dynowrap._trace.arrays  # noqa: F401
+import dynowrap._trace.numpy_functions  # noqa: F401
 from dynowrap._trace.record import Op, Record
 from dynowrap._trace.symbol import Symbol, is_live, node_of, symbol_at
 from dynowrap._trace.tape import Tape
