@@ -12,7 +12,7 @@ module dynowrap_quadratic_program
    private
 
    !> Sines of the angle between a normal and the active ones: lost in rounding, and open to doubt.
-   real(wp), parameter, public :: dependent = 1.0e-12_wp, nearly_dependent = 1.0e-7_wp
+   real(wp), parameter, public :: dependent = 1.0e-12_wp, nearly_dependent = 1.0e-5_wp
 
    type, public :: quadratic_program_t
       integer :: n = 0, m = 0, n_equalities = 0
@@ -168,7 +168,7 @@ contains
       integer, intent(in) :: i
       real(wp) :: allowed
 
-      allowed = 1.0e-10_wp*largest(self%step) + 100*epsilon(1.0_wp)*self%free_length
+      allowed = 1.0e-6_wp*largest(self%step) + 100*epsilon(1.0_wp)*self%free_length
       if (i <= self%m) allowed = allowed*self%lengths(i) + self%margins(i)
       forgivable = abs(self%slack(i)) <= allowed
    end function forgivable

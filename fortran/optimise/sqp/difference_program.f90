@@ -21,6 +21,9 @@ module dynowrap_difference_program
       class(monitor_t), pointer :: monitor => null()
       real(wp), allocatable :: outputs(:)     !! At the latest point.
       real(wp) :: extent = 0                  !! The largest unknown so far.
+      real(wp) :: stretch = 1                 !! Of the steps.
+      logical :: cost_responds = .false.      !! Whether a step has changed it by more than rounding.
+      logical :: at_start = .true.
    contains
       procedure(evaluate_interface), deferred :: evaluate
       procedure(known_gradients_interface), deferred :: known_gradients
@@ -78,13 +81,31 @@ contains
       real(wp), intent(in) :: x(:)
       real(wp), intent(out) :: gradient(:), normals(:, :)
       integer, intent(out) :: status
-      real(wp) :: slopes(size(self%outputs))
-      integer :: j
 
       status = status_ok
       if (.not. all(self%differenced)) call self%known_gradients(x, gradient, normals, status)
       if (.not. any(self%differenced)) return
       self%extent = max(self%extent, largest(x))
+      call fill(self, x, gradient, normals, status)
+      if (self%at_start .and. self%differenced(1) .and. .not. self%cost_responds) then
+         ! A cost in single precision, or of huge unknowns, would look stationary. Longer steps tell.
+         self%stretch = 1.0e4_wp
+         call fill(self, x, gradient, normals, status)
+         self%central = self%central .or. self%cost_responds
+         self%stretch = merge(30, 1, self%cost_responds)
+         call fill(self, x, gradient, normals, status)
+      end if
+      self%at_start = .false.
+   end subroutine gradients
+
+   recursive subroutine fill(self, x, gradient, normals, status)
+      class(difference_program_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      real(wp), intent(inout) :: gradient(:), normals(:, :)
+      integer, intent(inout) :: status
+      real(wp) :: slopes(size(self%outputs))
+      integer :: j
+
       do j = 1, size(x)
          if (status == status_ok) call self%monitor%poll(status)
          if (status == status_ok) call partial_derivatives(self, x, j, slopes, status)
@@ -92,7 +113,7 @@ contains
          if (self%differenced(1)) gradient(j) = slopes(1)
          where (self%differenced(2:)) normals(j, :) = slopes(2:)
       end do
-   end subroutine gradients
+   end subroutine fill
 
    !> Tiny unknowns get tiny steps, but they may also be a guess near zero; then those steps are lost in rounding.
    recursive subroutine partial_derivatives(self, x, j, slopes, status)
@@ -108,6 +129,7 @@ contains
       tiny_data = self%extent > 0 .and. self%extent < tiny_unknowns
       step = merge(precision**(1.0_wp/3), sqrt(precision), self%central .or. tiny_data)
       fine_step = step*self%extent
+      step = step*self%stretch
       if (self%relative_steps(j) > 0) step = self%relative_steps(j)
       step = step*max(abs(x(j)), min(1.0_wp, self%upper(j) - self%lower(j)))
       if (x(j) + self%absolute_steps(j) /= x(j)) step = self%absolute_steps(j)
@@ -144,6 +166,7 @@ contains
          if (must_unwind(status)) return
          if (status /= status_ok) cycle
          found = found + 1
+         if (abs(y(1) - self%outputs(1)) > 4*epsilon(h)*abs(y(1))) self%cost_responds = .true.
          offsets(found) = moved(j) - x(j)
          y = (y - self%outputs)/offsets(found)
          if (found == 2) y = (offsets(2)*slopes - offsets(1)*y)/(offsets(2) - offsets(1))

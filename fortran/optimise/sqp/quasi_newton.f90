@@ -6,6 +6,8 @@ module dynowrap_quasi_newton
    implicit none (type, external)
    private
 
+   real(wp), parameter :: least_self_scaling = 0.7_wp
+
    !> B(order, order) = factor factor'. Its leading block is thus the factor for the leading variables alone.
    type, public :: quasi_newton_t
       integer :: n = 0
@@ -113,6 +115,13 @@ contains
       expected = sum(root**2)
       measured = dot_product(step, change)
       if (.not. (expected > 0 .and. all_finite([expected, measured]))) return
+      if (self%updates < self%n - 1 .and. measured > 0 .and. measured < expected) then
+         ! Directions not yet explored are probably overestimated too, and BFGS is slow to correct that.
+         share = max(measured/expected, least_self_scaling)
+         self%factor = sqrt(share)*self%factor
+         root = sqrt(share)*root
+         expected = share*expected
+      end if
       image = self%times(step)
       damped = change
       if (measured < 0.2_wp*expected) then

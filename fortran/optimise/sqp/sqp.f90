@@ -157,6 +157,8 @@ contains
                    .and. sum(run%here%violations()) > 0.98_wp*violation_before
       end if
       run%crawling = merge(run%crawling + 1, 0, crawled)
+      ! A step that had to be cut shows that the model does not understate the gain.
+      if (run%quiet > 0 .and. run%length < 1) run%quiet = run%quiet + most_quiet_iterations/2
    end subroutine note_progress
 
    recursive subroutine finish_iteration(run, status)
@@ -180,36 +182,39 @@ contains
       type(supervised_run_t), intent(inout) :: run
       logical, intent(in) :: has_step
       integer, intent(inout) :: status  !! On entry, why the step failed.
-      real(wp) :: residual
+      real(wp) :: residual, loose
       logical :: quiet, feasible, sharpened
 
       quiet = run%quiet > 0 .and. has_step
       run%quiet = 0
       run%crawling = 0
+      feasible = run%scales%feasible(run%here, within_noise=.true.)
+      residual = huge(residual)
+      if (feasible .and. has_step) residual = run%scales%stationarity(run%here, run%step)
+      loose = sqrt(max(run%options%tolerance, run%options%noise, 1.0e-11_wp))
+      if (quiet .and. residual <= loose*run%scales%local_size(run%here, run%step)) then
+         status = status_ok
+         return
+      end if
       call run%problem%sharpen_gradients(sharpened)
       if (sharpened) then
          call run%move_to((run%here%x), status)
          if (.not. must_unwind(status)) status = go_on
-         return
-      end if
-      feasible = run%scales%feasible(run%here, within_noise=.true.)
-      residual = huge(residual)
-      if (feasible .and. has_step) residual = run%scales%stationarity(run%here, run%step) &
-                                              /sqrt(max(run%options%tolerance, run%options%noise, 1.0e-11_wp))
-      if (run%hessian%updates == 0) run%scales%variation = max(run%scales%variation, min(1.0_wp, run%first_change))
-      if (quiet .and. residual <= run%scales%local_size(run%here, run%step)) then
-         status = status_ok
       else if (.not. (feasible .or. run%restoring) .and. run%restorations < most_restorations) then
          call restore(run, status)
       else if (run%hessian%updates > 0 .and. run%here%cost < run%restart_cost &
-               - run%options%tolerance*min(1.0_wp, run%scales%variation)) then
+               - run%options%tolerance*run%scales%cost_unit()) then
          run%restart_cost = run%here%cost
          run%was_quiet = quiet
          call run%restart()
          status = go_on
-      else if (residual <= run%scales%local_size(run%here, run%step)) then
+      else if (residual <= loose*run%scales%local_size(run%here, run%step)) then
          status = status_ok
-      else if ((quiet .or. run%was_quiet) .and. residual <= run%scales%variation .and. status == status_stalled) then
+      else if (status /= status_stalled .or. residual == huge(residual)) then
+         return
+      else if (residual <= 1.0e-7_wp*run%probed_curvature) then  ! The minimum along the line is that close.
+         status = status_ok
+      else if ((quiet .or. run%was_quiet) .and. residual <= loose*run%scales%variation) then
          status = status_ok
       end if
    end subroutine recover
@@ -253,7 +258,7 @@ contains
       run%outcome%conflicting = abs(found%multipliers) > 1.0e-4_wp*largest(found%multipliers)
    end subroutine restore
 
-   !> A point near x in no special direction, since x may be a maximum or a saddle of the violation.
+   !> A point near x downhill but in no special direction, since x may be a maximum or a saddle of the violation.
    pure function nudged(run, x)
       type(supervised_run_t), intent(in) :: run
       real(wp), intent(in) :: x(:)
@@ -261,6 +266,7 @@ contains
       integer :: j
 
       shift = 0.02_wp*run%scales%sizes*[(1 + sin(real(j, wp))/2, j=1, size(x))]
-      nudged = merge(x + shift, x - shift, x + shift <= run%problem%upper)
+      where (run%here%gradient > 0) shift = -shift
+      nudged = merge(x + shift, x - shift, x + shift <= run%problem%upper .and. x + shift >= run%problem%lower)
    end function nudged
 end module dynowrap_sqp

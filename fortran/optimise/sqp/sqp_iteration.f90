@@ -25,7 +25,8 @@ module dynowrap_sqp_iteration
       type(scales_t) :: scales
       class(merit_t), allocatable :: merit
       real(wp) :: length = 0             !! The fraction of the last step that was taken.
-      real(wp) :: first_change = 0       !! Of the cost, at the first trial point of the last line search.
+      !> The least curvature that the rejected trial points of the last line search showed, in the unknowns' sizes.
+      real(wp) :: probed_curvature = 0
       real(wp) :: violation_cap = 0      !! Beyond it a falling cost could outrun every penalty.
       logical :: guessed_scale = .false. !! Whether the first measured curvature should replace the Hessian's start.
       logical :: best_is_feasible = .false.
@@ -99,7 +100,8 @@ contains
       reach = largest(self%scales%sizes)
       curvature = 1
       if (slope > 0 .and. slope < 0.01_wp*reach) curvature = max(slope/(0.01_wp*reach), 1.0e-200_wp)
-      if (slope > 100*max(reach, 1.0_wp)) curvature = slope/(100*max(reach, 1.0_wp))
+      if (slope > 10*max(reach, 1.0_wp)) curvature = slope/(10*max(reach, 1.0_wp))
+      if (curvature > 1.0e4_wp) curvature = 10*curvature  ! Far from unit size, the step is as long as x.
       self%guessed_scale = curvature /= 1
       call self%hessian%reset(spread(curvature, 1, self%hessian%n))
       call new_merit(self%options%method, self%problem%n_constraints, self%merit)
@@ -111,6 +113,7 @@ contains
       integer, intent(out) :: status
 
       if (.not. self%hessian%is_sound()) call self%restart()
+      self%probed_curvature = 0
       self%subproblem%lower = self%problem%lower - self%here%x
       self%subproblem%upper = self%problem%upper - self%here%x
       self%subproblem%margins = self%scales%allowed/10
@@ -131,14 +134,12 @@ contains
       base = self%merit%value(self%here, 0.0_wp)
       noise = self%scales%cost_noise(self%here, self%step%multipliers)
       self%length = min(1.0_wp, 100*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(base)))
-      self%first_change = 0
       failure = status_stalled
       do attempt = 1, self%options%max_line_search
          if (.not. slope <= noise .or. all(trial_point(self) == self%here%x)) exit
          call self%trial%evaluate(self%problem, trial_point(self), self%outcome%n_values, status)
          shrink = merge(0.5_wp, 0.1_wp, attempt <= 3)
          if (status == status_ok) then
-            if (attempt == 1) self%first_change = abs(self%trial%cost - self%here%cost)
             rise = self%merit%value(self%trial, self%length) - base
             if (largest(self%trial%violations()) > self%violation_cap .or. .not. is_finite(rise)) then
                shrink = 0.1_wp
@@ -148,6 +149,7 @@ contains
                if (status == status_ok) return
             else
                shrink = min(0.5_wp, max(0.1_wp, self%length*slope/(2*(self%length*slope - rise))))
+               call probe(self, rise - self%length*slope)
             end if
          end if
          failure = merge(status_stalled, status, status == status_ok)
@@ -159,6 +161,16 @@ contains
       self%length = 0
       status = failure
    end subroutine search_line
+
+   !> A wrong gradient makes short steps look curved, and steep walls long ones; hence the least value counts.
+   subroutine probe(self, excess)
+      type(sqp_run_t), intent(inout) :: self
+      real(wp), intent(in) :: excess  !! Over the linear prediction.
+      real(wp) :: curvature
+
+      curvature = 2*excess/sum(((self%trial%x - self%here%x)/max(self%scales%sizes, tiny(excess)))**2)
+      if (self%probed_curvature == 0 .or. curvature < self%probed_curvature) self%probed_curvature = curvature
+   end subroutine probe
 
    !> A full step to a bound lands on it exactly.
    pure function trial_point(self) result(x)

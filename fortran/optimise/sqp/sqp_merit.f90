@@ -24,7 +24,7 @@ module dynowrap_sqp_merit
    !> Schittkowski's augmented Lagrangian. The search moves its multipliers along with x.
    type, extends(merit_t) :: augmented_lagrangian_t
       integer :: searches = 0
-      real(wp) :: unit = 1  !! Of the penalties.
+      real(wp), allocatable :: units(:)  !! Of the penalties.
       real(wp), allocatable :: estimates(:), change(:)
    contains
       procedure :: aim => aim_lagrangian
@@ -62,7 +62,7 @@ contains
       if (method == method_slsqp) then
          allocate (merit, source=exact_penalty_t(zeros))
       else
-         allocate (merit, source=augmented_lagrangian_t(penalties=zeros, estimates=zeros, change=zeros))
+         allocate (merit, source=augmented_lagrangian_t(penalties=zeros, estimates=zeros, change=zeros, units=zeros))
       end if
    end subroutine new_merit
 
@@ -99,13 +99,12 @@ contains
       integer :: attempt
 
       self%estimates = self%estimates + last_length*self%change
-      if (self%searches == 0) self%estimates = step%multipliers
-      if (self%searches == 0) self%unit = max(step%curvature, tiny(slope))/max(sum(point%violations()**2), 1.0_wp)
+      if (self%searches == 0) self%units = natural_penalties(point, step)
       self%searches = self%searches + 1
       self%change = step%multipliers - self%estimates
       needed = 2*count(self%change /= 0)*self%change**2/max((1 - step%relaxation)*step%curvature, sqrt(tiny(slope)))
       ! Large penalties may fall, but ever less, so that they settle.
-      self%penalties = max(min(self%penalties, self%searches*sqrt(self%unit*self%penalties)), needed, self%unit)
+      self%penalties = max(min(self%penalties, self%searches*sqrt(self%units*self%penalties)), needed, self%units)
       rates = matmul(step%direction, point%normals)
       do attempt = 1, 10
          slope = dot_product(point%gradient, step%direction) &
@@ -116,6 +115,16 @@ contains
          self%penalties = 10*self%penalties
       end do
    end subroutine aim_lagrangian
+
+   !> Those at which each constraint's term would weigh as much along the step as the model's curvature.
+   pure function natural_penalties(point, step) result(penalties)
+      type(point_t), intent(in) :: point
+      type(step_t), intent(in) :: step
+      real(wp) :: penalties(size(point%constraints))
+
+      penalties = point%constraints**2 + sum(point%normals**2, dim=1)*sum(step%direction**2)
+      penalties = max(step%curvature, sqrt(tiny(1.0_wp)))/merge(penalties, 1.0_wp, penalties > 0)
+   end function natural_penalties
 
    !> The constraints on the quadratic piece of the function.
    pure function binding(self, point, estimates)

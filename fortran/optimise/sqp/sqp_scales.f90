@@ -23,6 +23,7 @@ module dynowrap_sqp_scales
    contains
       procedure :: observe
       procedure :: feasible
+      procedure :: cost_unit
       procedure :: cost_noise
       procedure :: negligible_gain
       procedure :: stationarity
@@ -35,12 +36,14 @@ contains
       real(wp) :: terms
       integer :: i
 
+      ! At the origin the size of the unknowns is a guess, so what was seen there is forgotten.
+      if (self%extent == 0) self%variation = 0
+      if (self%extent == 0) self%slopes = 0
       self%extent = max(self%extent, largest(point%x))
       self%sizes = min(self%widths, max(abs(point%x), merge(min(1.0_wp, self%extent), 1.0_wp, self%extent > 0)))
-      ! At the origin nothing is known about the size of the unknowns.
-      if (self%extent > 0) self%variation = max(self%variation, largest(point%gradient*self%sizes))
+      self%variation = max(self%variation, largest(point%gradient*self%sizes))
       do i = 1, size(point%constraints)
-         if (self%extent > 0) self%slopes(i) = max(self%slopes(i), largest(point%normals(:, i)*self%sizes))
+         self%slopes(i) = max(self%slopes(i), largest(point%normals(:, i)*self%sizes))
          terms = sum(abs(point%normals(:, i)*point%x))
          self%uncertain(i) = max(rounding*terms, self%noise*min(terms, 1.0_wp))
          self%allowed(i) = max(self%tolerance*merge(min(1.0_wp, self%slopes(i)), 1.0_wp, self%slopes(i) > 0), &
@@ -55,6 +58,13 @@ contains
 
       feasible = all(point%violations() <= self%allowed + merge(self%uncertain, 0.0_wp, within_noise))
    end function feasible
+
+   !> One for ordinary costs. For tiny ones it errs low, since the start may be much steeper than the solution.
+   pure real(wp) function cost_unit(self)
+      class(scales_t), intent(in) :: self
+
+      cost_unit = min(1.0_wp, self%variation*max(1.0e-3_wp, min(1.0_wp, 10*self%variation)))
+   end function cost_unit
 
    !> The error in a merit function with these weights on the constraints.
    pure real(wp) function cost_noise(self, point, weights)
@@ -73,7 +83,7 @@ contains
       real(wp) :: gain
 
       gain = step%curvature + complementarity(point, step)
-      negligible_gain = gain <= max(self%tolerance*min(1.0_wp, max(abs(point%cost), 1.0e-2_wp*self%variation)), &
+      negligible_gain = gain <= max(self%tolerance*min(self%cost_unit(), max(abs(point%cost), self%cost_unit()/100)), &
                                     self%cost_noise(point, step%multipliers))
    end function negligible_gain
 
@@ -100,7 +110,7 @@ contains
       type(point_t), intent(in) :: point
       type(step_t), intent(in) :: step
 
-      local_size = max(min(self%variation, max(1.0_wp, abs(point%cost))), &
+      local_size = max(self%cost_unit(), min(self%variation/100, abs(point%cost)), &
                        largest(pack(point%gradient*self%sizes, step%bound_multipliers == 0)))
    end function local_size
 end module dynowrap_sqp_scales
