@@ -10,6 +10,7 @@ module dynowrap_stepper
    public :: evaluate_polynomial
 
    integer, parameter, public :: max_degree = 12
+   integer, parameter, public :: max_attempts = 400  !! At one step: enough to shorten any to the shortest.
    real(wp), parameter, public :: tightest_rtol = 10*epsilon(1.0_wp)
 
    !> Totals since `prepare`. `evaluations` leaves out the system's `difference_evaluations`.
@@ -37,6 +38,8 @@ module dynowrap_stepper
       real(wp) :: h = 1
       integer :: degree = 0
       type(counters_t) :: counters
+      real(wp), allocatable :: initial_slope(:)  !! (n) y' at the last `start`; for algebraic entries, after one step.
+      real(wp), allocatable :: given(:)          !! (n) y as the last `start` was given it.
       ! For extensions.
       real(wp), allocatable :: weights(:)     !! (n) The reciprocal of each entry's tolerance.
       integer :: steps_since_start = 0
@@ -46,7 +49,8 @@ module dynowrap_stepper
       procedure(begin_interface), deferred :: begin
       procedure(take_step_interface), deferred :: take_step
       procedure, non_overridable :: prepare, start, step, advance, interpolate
-      procedure, non_overridable :: evaluate, update_weights, norm, shortest_step, fit_step
+      procedure, non_overridable :: evaluate, update_weights, norm, shortest_step, fit_step, probe_curvature
+      procedure, non_overridable :: difference_steps
    end type stepper_t
 
    abstract interface
@@ -59,7 +63,7 @@ module dynowrap_stepper
          integer, intent(out) :: status
       end subroutine reserve_interface
 
-      !> Drop the history and set out from t and y.
+      !> Drop the history and set out from t and y; set `initial_slope`.
       recursive subroutine begin_interface(self, system, status)
          import :: stepper_t, system_t
          implicit none (type, external)
@@ -92,8 +96,11 @@ contains
       if (allocated(self%y)) deallocate (self%y)
       if (allocated(self%weights)) deallocate (self%weights)
       if (allocated(self%z)) deallocate (self%z)
-      allocate (self%atol(system%n), self%y(system%n), self%weights(system%n), self%z(system%n, 0:max_degree), &
-                stat=status)
+      if (allocated(self%initial_slope)) deallocate (self%initial_slope)
+      if (allocated(self%given)) deallocate (self%given)
+      allocate (self%atol(system%n), self%weights(system%n), self%z(system%n, 0:max_degree), &
+                self%initial_slope(system%n), self%given(system%n), stat=status)
+      if (status == 0) allocate (self%y(system%n), stat=status)
       if (status /= 0) then
          status = status_too_large
          return
@@ -120,10 +127,11 @@ contains
       if (.not. allocated(self%y)) return
       if (size(y) /= size(self%y) .or. size(y) /= system%n) return
       self%resumed = .false.
-      if (present(resume)) self%resumed = resume
+      if (present(resume)) self%resumed = resume .and. self%counters%steps > 0
       self%t = t
       self%t_previous = t
       self%y = y
+      self%given = y
       self%steps_since_start = 0
       status = status_not_finite
       if (.not. (is_finite(t) .and. all_finite(y))) return
@@ -254,4 +262,35 @@ contains
       if (remaining < 1.25_wp*length) length = remaining/2
       t_new = self%t + sign(length, t_stop - self%t)
    end function fit_step
+
+   !> The norm of y'' at the start, from one short Euler step; 0 if that step meets NaN.
+   recursive subroutine probe_curvature(self, system, t_stop, curvature, status)
+      class(stepper_t), intent(inout) :: self
+      class(system_t), intent(inout) :: system
+      real(wp), intent(in) :: t_stop
+      real(wp), intent(out) :: curvature
+      integer, intent(out) :: status
+      real(wp) :: f(size(self%y)), length, speed, t_probe
+
+      length = abs(t_stop - self%t)
+      if (.not. is_finite(length)) length = max(1.0_wp, abs(self%t))
+      length = 1e-3_wp*length
+      speed = self%norm(self%initial_slope)
+      if (speed > 0) length = min(length, max(1e-3_wp*self%norm(self%y), 1.0_wp)/speed)
+      t_probe = self%fit_step(length, t_stop)
+      call self%evaluate(system, t_probe, self%y + (t_probe - self%t)*self%initial_slope, f, status)
+      curvature = 0
+      if (status == status_ok) curvature = self%norm(f - self%initial_slope)/abs(t_probe - self%t)
+      if (status == status_not_finite) status = status_ok
+   end subroutine probe_curvature
+
+   !> Steps for a difference Jacobian at y, where a step of the integration moves it by `change`.
+   pure function difference_steps(self, y, change) result(steps)
+      class(stepper_t), intent(in) :: self
+      real(wp), intent(in) :: y(:), change(:)
+      real(wp) :: steps(size(y))
+      real(wp), parameter :: left_out = 1e30_wp  !! An atol beyond this says nothing of the entry's size.
+
+      steps = sqrt(epsilon(y))*max(abs(y), abs(change), merge(self%atol, 1.0_wp, self%atol < left_out), 1e-100_wp)
+   end function difference_steps
 end module dynowrap_stepper

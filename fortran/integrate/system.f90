@@ -1,6 +1,6 @@
 !> The equations that the steppers integrate, with the linear algebra of their Newton iterations.
 module dynowrap_system
-   use dynowrap_kinds, only: wp
+   use dynowrap_kinds, only: wp, all_finite
    use dynowrap_linear_algebra, only: lu_factor, lu_solve
    use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite, status_too_large
    implicit none (type, external)
@@ -17,6 +17,7 @@ module dynowrap_system
    type, abstract, public :: system_t
       integer :: n = 0, block = 0, copies = 0
       integer :: algebraic = 0                    !! The last so many equations of each block.
+      logical :: fully_implicit = .false.         !! Set by `implicit_system_t`.
       logical, allocatable :: differential(:)     !! (n) The diagonal of M.
       integer :: difference_evaluations = 0       !! Spent on Jacobians.
       real(wp), allocatable :: by_state(:, :)     !! The kept Jacobian of the first block.
@@ -26,12 +27,12 @@ module dynowrap_system
    contains
       procedure(rhs_interface), deferred :: rhs
       procedure :: jacobian
-      procedure :: residual
+      procedure :: newton_residual
       procedure :: linearise
       procedure :: factorise
       procedure :: solve
       procedure :: jacobian_size
-      procedure, non_overridable :: set_shape, reserve_matrices, factorise_scaled
+      procedure, non_overridable :: set_shape, reserve_matrices, factorise_scaled, difference_jacobian, rounding_noise
    end type system_t
 
    abstract interface
@@ -107,36 +108,86 @@ contains
       real(wp), contiguous, intent(in) :: y(:), f(:)  !! (n) f is `rhs` at this point.
       real(wp), contiguous, intent(out) :: matrix(:, :)
       integer, intent(out) :: status
-      real(wp) :: moved(size(y)), changed(size(y))
-      integer :: j, side
 
-      status = status_ok
-      moved = y
-      do j = 1, self%block
-         do side = 1, -1, -2
-            moved(j) = y(j) + side*self%steps(j)
-            call self%rhs(t, moved, changed, status)
-            self%difference_evaluations = self%difference_evaluations + 1
-            if (status == status_ok .and. .not. all(abs(changed) <= huge(t))) status = status_not_finite
-            if (status /= status_not_finite) exit
-         end do
-         if (status /= status_ok) return
-         matrix(:, j) = (changed(:self%block) - f(:self%block))/(moved(j) - y(j))
-         moved(j) = y(j)
-      end do
+      call self%difference_jacobian(t, y, f, matrix, status)
    end subroutine jacobian
 
-   !> r = f - M y'.
-   recursive subroutine residual(self, t, y, slope, r, status)
+   !> What an overriding `jacobian` can fall back on.
+   recursive subroutine difference_jacobian(self, t, y, f, matrix, status)
       class(system_t), intent(inout) :: self
       real(wp), intent(in) :: t
+      real(wp), contiguous, intent(in) :: y(:), f(:)
+      real(wp), contiguous, intent(out) :: matrix(:, :)
+      integer, intent(out) :: status
+      real(wp) :: column(self%block), noise(self%block), wide
+      integer :: j
+
+      status = status_ok
+      do j = 1, self%block
+         call difference_column(self, t, y, f, j, self%steps(j), matrix(:, j), status)
+         if (status /= status_ok) return
+      end do
+      if (self%algebraic == 0 .and. .not. self%fully_implicit) return
+      ! An algebraic equation that adds a tiny entry to a large one loses the tiny one's step in rounding.
+      noise = self%rounding_noise(y, f, matrix)
+      wide = sqrt(epsilon(t))*maxval(abs(y(:self%block)))
+      do j = 1, self%block
+         if (self%steps(j) > 1e-3_wp*wide) cycle
+         call difference_column(self, t, y, f, j, wide, column, status)
+         if (status == status_ok) where (abs(column - matrix(:, j))*self%steps(j) <= noise) matrix(:, j) = column
+         if (status == status_not_finite) status = status_ok
+         if (status /= status_ok) return
+      end do
+   end subroutine difference_jacobian
+
+   recursive subroutine difference_column(self, t, y, f, j, step, column, status)
+      class(system_t), intent(inout) :: self
+      real(wp), intent(in) :: t, y(:), f(:)
+      integer, intent(in) :: j
+      real(wp), value :: step
+      real(wp), intent(out) :: column(:)
+      integer, intent(out) :: status
+      real(wp) :: moved(size(y)), changed(size(y))
+      integer :: side
+
+      moved = y
+      do side = 1, -1, -2
+         moved(j) = y(j) + side*step
+         call self%rhs(t, moved, changed, status)
+         self%difference_evaluations = self%difference_evaluations + 1
+         if (status == status_ok .and. .not. all_finite(changed)) status = status_not_finite
+         if (status /= status_not_finite) exit
+      end do
+      if (status == status_ok) column = (changed(:self%block) - f(:self%block))/(moved(j) - y(j))
+   end subroutine difference_column
+
+   !> A bound on the rounding error of each equation of the first block, from the size of its terms.
+   pure function rounding_noise(self, y, f, matrix) result(noise)
+      class(system_t), intent(in) :: self
+      real(wp), intent(in) :: y(:), f(:), matrix(:, :)
+      real(wp) :: noise(self%block)
+      integer :: j
+
+      noise = abs(f(:self%block))
+      do j = 1, self%block
+         noise = noise + abs(matrix(:, j)*y(j))
+      end do
+      noise = 4*epsilon(noise)*noise
+   end function rounding_noise
+
+   !> The right-hand side b of the Newton system at (y, y'), with its rows scaled as in `factorise`, and f = `rhs`.
+   recursive subroutine newton_residual(self, t, y, slope, gamma, f, b, status)
+      class(system_t), intent(inout) :: self
+      real(wp), intent(in) :: t, gamma
       real(wp), contiguous, intent(in) :: y(:), slope(:)
-      real(wp), contiguous, intent(out) :: r(:)
+      real(wp), contiguous, intent(out) :: f(:), b(:)
       integer, intent(out) :: status
 
-      call self%rhs(t, y, r, status)
-      if (status == status_ok) where (self%differential) r = r - slope
-   end subroutine residual
+      call self%rhs(t, y, f, status)
+      if (status /= status_ok) return
+      b = gamma*(f - slope)
+      if (self%algebraic > 0) where (.not. self%differential) b = f
+   end subroutine newton_residual
 
    !> Evaluate the Jacobian and keep it for any number of calls to `factorise`.
    recursive subroutine linearise(self, t, y, f, steps, status)
@@ -214,6 +265,7 @@ contains
       if (.not. allocated(self%by_state)) return
       v = [(self%steps(k)*(1 + 0.5_wp*sin(real(k, wp)))*(-1)**k, k=1, self%block)]
       radius = 1
+      if (self%block == 0) radius = 0
       do k = 1, settling + measured
          v = matmul(self%by_state, v)
          growth = max(maxval(abs(v)/self%steps), tiny(growth))

@@ -1,0 +1,123 @@
+!> Consistent values for the algebraic unknowns of a model or a system, from rough guesses.
+module dynowrap_consistency
+   use dynowrap_damped_newton, only: equations_t, difference_jacobian, find_root
+   use dynowrap_kinds, only: wp
+   use dynowrap_model, only: model_t
+   use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite
+   use dynowrap_system, only: system_t
+   implicit none (type, external)
+   private
+   public :: solve_algebraic, solve_first_block, typical_sizes
+
+   type, extends(equations_t) :: model_equations_t
+      class(model_t), pointer :: model => null()
+      real(wp), allocatable :: x(:)
+      integer :: first = 1
+   contains
+      procedure :: values => model_values
+      procedure :: jacobian => model_jacobian
+   end type model_equations_t
+
+   type, extends(equations_t) :: system_equations_t
+      class(system_t), pointer :: system => null()
+      real(wp), allocatable :: y(:)
+      real(wp) :: t = 0
+   contains
+      procedure :: values => system_values
+   end type system_equations_t
+contains
+   !> Make the model's last `count` outputs vanish by changing `count` inputs. Fails with `status_high_index` if they
+   !> do not determine those inputs, otherwise with `status_inconsistent`; x is then unchanged.
+   recursive subroutine solve_algebraic(model, x, first_unknown, count, status)
+      class(model_t), target, intent(inout) :: model
+      real(wp), intent(inout) :: x(:)
+      integer, intent(in) :: first_unknown, count
+      integer, intent(out) :: status
+      type(model_equations_t) :: equations
+      integer :: last
+
+      last = first_unknown + count - 1
+      status = status_bad_argument
+      if (size(x) /= model%n_in .or. first_unknown < 1 .or. last > size(x) .or. count > model%n_out) return
+      equations%model => model
+      equations%x = x
+      equations%first = first_unknown
+      equations%exact = model%exact .and. all(model%varies(first_unknown:last))
+      call find_root(equations, x(first_unknown:last), model%typical(first_unknown:last), status)
+   end subroutine solve_algebraic
+
+   recursive subroutine model_values(self, z, r, status)
+      class(model_equations_t), intent(inout) :: self
+      real(wp), intent(in) :: z(:)
+      real(wp), intent(out) :: r(:)
+      integer, intent(out) :: status
+      real(wp) :: outputs(self%model%n_out)
+
+      self%x(self%first:self%first + size(z) - 1) = z
+      call self%model%evaluate(self%x, outputs, status)
+      r = outputs(size(outputs) - size(r) + 1:)
+   end subroutine model_values
+
+   recursive subroutine model_jacobian(self, z, r, typical, matrix, status)
+      class(model_equations_t), intent(inout) :: self
+      real(wp), intent(in) :: z(:), r(:), typical(:)
+      real(wp), intent(out) :: matrix(:, :)
+      integer, intent(out) :: status
+      real(wp) :: outputs(self%model%n_out), entries(size(self%model%rows))
+      integer :: i, j, k
+
+      status = status_not_finite
+      if (self%exact) then
+         self%x(self%first:self%first + size(z) - 1) = z
+         call self%model%sparse_jacobian(self%x, outputs, entries, status)
+      end if
+      if (status == status_not_finite) then
+         call difference_jacobian(self, z, r, typical, matrix, status)
+      else if (status == status_ok) then
+         matrix = 0
+         do k = 1, size(entries)
+            i = self%model%rows(k) - (size(outputs) - size(z))
+            j = self%model%columns(k) - self%first + 1
+            if (i >= 1 .and. j >= 1 .and. j <= size(z)) matrix(i, j) = entries(k)
+         end do
+      end if
+   end subroutine model_jacobian
+
+   !> As `solve_algebraic`, for the algebraic entries of a system's first block.
+   recursive subroutine solve_first_block(system, t, y, atol, status)
+      class(system_t), target, intent(inout) :: system
+      real(wp), intent(in) :: t, atol(:)
+      real(wp), intent(inout) :: y(:)
+      integer, intent(out) :: status
+      type(system_equations_t) :: equations
+      integer :: first
+
+      first = system%block - system%algebraic + 1
+      equations%system => system
+      equations%t = t
+      equations%y = y
+      call find_root(equations, y(first:system%block), typical_sizes(atol(first:system%block)), status)
+   end subroutine solve_first_block
+
+   !> The size that an absolute tolerance suggests for its entry.
+   elemental real(wp) function typical_sizes(atol)
+      real(wp), intent(in) :: atol
+
+      typical_sizes = merge(1e8_wp*min(atol, 1e30_wp), 1.0_wp, atol > 0 .and. atol < 1e30_wp)
+   end function typical_sizes
+
+   recursive subroutine system_values(self, z, r, status)
+      class(system_equations_t), intent(inout) :: self
+      real(wp), intent(in) :: z(:)
+      real(wp), intent(out) :: r(:)
+      integer, intent(out) :: status
+      real(wp) :: f(size(self%y))
+
+      associate (first => self%system%block - size(z) + 1, last => self%system%block)
+         self%y(first:last) = z
+         call self%system%rhs(self%t, self%y, f, status)
+         self%system%difference_evaluations = self%system%difference_evaluations + 1
+         r = f(first:last)
+      end associate
+   end subroutine system_values
+end module dynowrap_consistency
