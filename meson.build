@@ -1,16 +1,30 @@
 project(
-  'dynowrap', 'c', 'fortran',
+  'dynowrap', 'c',
   version: '0.1.0',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'optimization=2', 'fortran_std=f2018', 'warning_level=2'],
 )
 
+how_to_install = '''
+  Debian, Ubuntu: apt install gfortran liblapack-dev
+  Fedora, RHEL:   dnf install gcc-gfortran lapack-devel
+  macOS:          brew install gcc lapack'''
+
+if not add_languages('fortran', required: false, native: false)
+  error('Building dynowrap needs the Fortran compiler gfortran, and none was found. Install it:' + how_to_install)
+endif
 fortran = meson.get_compiler('fortran')
 python = import('python').find_installation(pure: false)
 
 lapack = dependency(get_option('lapack'), required: false)
 if not lapack.found()
-  lapack = fortran.find_library(get_option('lapack'))
+  lapack = fortran.find_library(get_option('lapack'), required: false)
+endif
+if not lapack.found()
+  error(
+    'Building dynowrap needs LAPACK, and no library "@0@" was found. Install it:'.format(get_option('lapack'))
+    + how_to_install + '\nor name another, as in: pip install . -Csetup-args=-Dlapack=openblas',
+  )
 endif
 blas = fortran.find_library('blas', required: false)
 

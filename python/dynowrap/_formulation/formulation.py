@@ -44,7 +44,7 @@ class Formulation:
     constraints : tuple of Rows
         Their rows, counted through all in this order, are what `Outcome.conflict` refers to.
     events : tuple of EventFunctions
-    functions : tuple of Function
+    functions : list of Function
         All of the above.
     breakpoints : tuple of float
         Rising times after t0 at which some function is not smooth. They may lie past tf.
@@ -52,14 +52,12 @@ class Formulation:
         Whether every function was traced.
     """
 
-    functions: tuple[Function, ...]
-
     def __init__(self, problem: Problem, compile: bool = True) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` must be a dynowrap Problem; got {checks.show(problem)}.")
         self.problem, self._compile = problem, compile
         self.maximize, self.discrete, self.algebraic = problem.maximize, problem.discrete, problem.algebraic
-        self.functions = ()
+        self.functions: list[Function] = []
         self.grid = grid = unknowns.grid_of(problem)
         self.controls = unknowns.controls_of(problem.controls, grid.times, problem.discrete)
         self.p = unknowns.unknowns(problem.parameters)
@@ -115,14 +113,14 @@ class Formulation:
                 x0 = (*x0[: -self.algebraic], *unknowns.unknowns(x0[-self.algebraic :]).guess.tolist())
             return None, unknowns.unknowns(x0)
         initial = Function(x0, name="x0", arguments=[self.p.guess], n_out=None, compile=self._compile)
-        self.functions += (initial,)
+        self.functions.append(initial)
         check_states(self.problem, initial.n_out)
         return initial, initial_at(initial, self.p.guess)
 
     def _function(self, f: ModelFunction, name: str, t: float, n_out: int | None) -> Function:
         arguments: list[Any] = [t, *self._point]
         function = Function(f, name=name, arguments=arguments, n_out=n_out, compile=self._compile)
-        self.functions += (function,)
+        self.functions.append(function)
         return function
 
     def _optional(self, f: ModelFunction | None, name: str, t: float, n_out: int) -> Function | None:
