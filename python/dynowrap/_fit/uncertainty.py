@@ -1,0 +1,95 @@
+"""The covariance of a fit's unknowns, and which of them it cannot be given for."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dynowrap._fit.search import Finding
+from dynowrap._fit.study import Study
+from dynowrap._model import Vector
+
+Mask = NDArray[np.bool_]
+_LEAST_EFFECT = 1e-8  # Of an unknown on the data, when it changes by its own size.
+_LEAST_SHARE = 1e-3  # Of an unknown in a direction along which the fit does not change.
+
+
+class Uncertainty(NamedTuple):
+    covariance: Vector
+    variance: float  # Of a weighted residual.
+    curvature: float  # Of the loss, on average and relative to a square.
+    dof: int
+    at_bound: Mask
+    inert: Mask  # No effect on the fit.
+    tangled: list[list[int]]  # Groups that the data determine only in combination.
+
+    @classmethod
+    def unknown(cls, size: int, count: int) -> "Uncertainty":
+        never = np.zeros(size, np.bool_)
+        return cls(np.full((size, size), np.nan), math.nan, 1.0, max(count - size, 0), never, never, [])
+
+
+def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma: bool) -> Uncertainty:
+    x, jacobian, unknowns = finding.x, finding.local.jacobian, study.unknowns
+    assert jacobian is not None
+    lengths = np.sqrt(np.square(jacobian).sum(axis=0))
+    size = np.where(unknowns.log, x, np.maximum(np.abs(x), np.where(guess != 0, np.abs(guess), 1.0)))
+    room = np.minimum(x - unknowns.lower, unknowns.upper - x)
+    inert = lengths * size <= _LEAST_EFFECT * study.signal
+    at_bound = (room == 0) | (~inert & (room <= 1e-6 * size) & (room * lengths <= 1e-7 * study.signal))
+    inert &= ~at_bound | (lengths == 0)
+    resolution = 1e-4 if finding.recipe.by_differences else max(1e-7 if study.compiled else 1e-6, finding.recipe.rtol)
+
+    scaled = jacobian / np.where(lengths > 0, lengths, 1.0)
+    columns = np.flatnonzero(~inert & (lengths > 0))
+    inverse, flat = _invert(scaled[:, columns], resolution)
+    tangled = [columns[group].tolist() for group in _groups(flat)]
+    if at_bound.any():
+        columns = np.flatnonzero(~inert & ~at_bound)
+        inverse, flat = _invert(scaled[:, columns], resolution)
+    dof = study.count - len(columns) + len(flat)
+    variance, curvature = _variance(finding, dof, absolute_sigma)
+
+    covariance = np.full((len(x), len(x)), np.nan)
+    covariance[columns[:, None], columns] = variance * inverse / lengths[columns] / lengths[columns, None]
+    for j in [*np.flatnonzero(inert), *(j for group in tangled for j in group)]:
+        covariance[j, :] = covariance[:, j] = np.nan
+        covariance[j, j] = np.inf
+    return Uncertainty(covariance, variance, curvature, dof, at_bound, inert, tangled)
+
+
+def _invert(jacobian: Vector, resolution: float) -> tuple[Vector, Vector]:
+    """The pseudo-inverse of J'J, and as rows the directions that it leaves out."""
+    rows, columns = jacobian.shape
+    padded = jacobian if rows >= columns else np.vstack((jacobian, np.zeros((columns - rows, columns))))
+    _, values, directions = np.linalg.svd(padded, full_matrices=False)
+    kept = values > resolution
+    root = directions[kept] / values[kept, None]
+    return root.T @ root, directions[~kept]
+
+
+def _groups(flat: Vector) -> list[list[int]]:
+    if not len(flat):
+        return []
+    linked = np.abs(flat.T @ flat) > _LEAST_SHARE**2
+    groups: list[set[int]] = []
+    for j in np.flatnonzero(linked.diagonal()):
+        members = set(np.flatnonzero(linked[j] & linked.diagonal()).tolist())
+        groups = [group for group in groups if not group & members] + [members.union(*(g for g in groups if g & members))]
+    return sorted(sorted(group) for group in groups)
+
+
+def _variance(finding: Finding, dof: int, absolute_sigma: bool) -> tuple[float, float]:
+    """With a robust loss, Huber's estimate from the influence function and its mean slope."""
+    residuals, recipe = finding.local.residuals, finding.recipe
+    if not recipe.loss and absolute_sigma:
+        return 1.0, 1.0
+    if dof <= 0:
+        return math.nan, 1.0
+    if not recipe.loss:
+        return float(residuals @ residuals) / dof, 1.0
+    step = 1e-4 * recipe.f_scale
+    below, influence, above = (r * recipe.losses(r)[1] for r in (residuals - step, residuals, residuals + step))
+    slope = float(np.mean(above - below)) / (2 * step)
+    return float(influence @ influence) / dof / slope**2 if slope > 0 else math.nan, slope
