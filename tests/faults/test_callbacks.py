@@ -4,13 +4,12 @@ import itertools
 import warnings
 from functools import cache
 
+import dynowrap as dw
 import numpy as np
 import pytest
+from dynowrap import legacy
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
-
-import dynowrap as dw
-from dynowrap import legacy
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynowrap.TraceWarning")
 
@@ -130,7 +129,9 @@ def run_with_fault(run, name, late, fault):
     """From its first call on, or from the thousandth (the middle one in a short run), `name` misbehaves."""
     onset = min(1000, clean_calls(run).count(name) // 2) if late else 0
     count = itertools.count()
-    return RUNS[run][0](spying(lambda called, result: fault(result) if called == name and next(count) >= onset else result))
+    return RUNS[run][0](
+        spying(lambda called, result: fault(result) if called == name and next(count) >= onset else result)
+    )
 
 
 class Private(Exception):

@@ -4,10 +4,9 @@ import pickle
 import sys
 
 import cloudpickle
+import dynowrap as dw
 import numpy as np
 import pytest
-
-import dynowrap as dw
 from dynowrap._engines import Outcome, engine_class
 from dynowrap._solver import solver as solver_module
 from dynowrap._solver import starts

@@ -6,9 +6,8 @@ import sys
 from importlib import metadata, resources
 from pathlib import Path
 
-import pytest
-
 import dynowrap as dw
+import pytest
 from dynowrap import _cli, _core
 
 ROOT = Path(__file__).parents[2]
