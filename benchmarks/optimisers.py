@@ -44,8 +44,8 @@ def print_examples(*, gradients, tol, each):
         values, slopes = evaluation_ratios(rows, results["scipy"])
         missed = [number for number, row in rows.items() if not row[0]]
         print(
-            f"{'exact' if gradients else 'differences':12s} tol {tol:g}  {name:13s} solved {len(rows) - len(missed)} of "
-            f"{len(rows)}  values {values:.2f}  gradients {slopes:.2f}  missed {missed}"
+            f"{'exact' if gradients else 'differences':12s} tol {tol:g}  {name:13s} solved {len(rows) - len(missed)} "
+            f"of {len(rows)}  values {values:.2f}  gradients {slopes:.2f}  missed {missed}"
         )
 
 

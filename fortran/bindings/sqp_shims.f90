@@ -41,7 +41,7 @@ contains
       integer :: i
 
       allocate (rows(size(x) + size(normals)), stat=status)
-      status = merge(status_ok, status_too_large, status == 0)
+      if (status /= 0) status = status_too_large
       if (status == status_ok) call call_python(self%callable, given_gradients, x, rows, status)
       if (status /= status_ok) return
       gradient = rows(:size(x))

@@ -40,3 +40,10 @@ def seconds(time_limit: Any) -> float | None:
     if time_limit is not None and real(time_limit, "time_limit") <= 0:
         raise ValueError(f"`time_limit` must be positive; got {time_limit}.")
     return None if time_limit is None else float(time_limit)
+
+
+def finite_vector(values: Any, name: str) -> Vector:
+    vector = np.atleast_1d(finite_array(values, name))
+    if vector.ndim != 1 or not len(vector):
+        raise ValueError(f"`{name}` must be a vector of at least one number; got shape {vector.shape}.")
+    return vector

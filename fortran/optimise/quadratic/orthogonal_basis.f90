@@ -2,7 +2,7 @@
 module dynowrap_orthogonal_basis
    use dynowrap_column_operations, only: add_multiple, dot, rotate, rotation
    use dynowrap_kinds, only: wp
-   use dynowrap_status, only: status_ok, status_too_large
+   use dynowrap_status, only: status_too_large
    implicit none (type, external)
    private
 
@@ -28,7 +28,7 @@ contains
       associate (room => min(rows, most_columns))
          allocate (self%q(rows, room), self%r(room, room), self%labels(room), stat=status)
       end associate
-      status = merge(status_ok, status_too_large, status == 0)
+      if (status /= 0) status = status_too_large
    end subroutine create
 
    !> column = Q inside + outside, by Gram-Schmidt, repeated when the first pass cancels.

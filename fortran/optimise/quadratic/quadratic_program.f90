@@ -45,7 +45,7 @@ contains
       allocate (self%factor(n, n), self%gradient(n), self%normals(n, m), self%values(m), self%lower(n), &
                 self%upper(n), self%margins(m), self%ignored(m), self%step(n), self%multipliers(m + 2*n), &
                 self%lengths(m), stat=status)
-      status = merge(status_ok, status_too_large, status == 0)
+      if (status /= 0) status = status_too_large
    end subroutine create
 
    !> Solve with the equalities alone, and leave their normals in the empty `basis`, padded with zeros to its rows.

@@ -2,7 +2,7 @@
 module dynowrap_quasi_newton
    use dynowrap_column_operations, only: add_multiple, dot, rotate, rotation
    use dynowrap_kinds, only: wp, all_finite
-   use dynowrap_status, only: status_ok, status_too_large
+   use dynowrap_status, only: status_too_large
    implicit none (type, external)
    private
 
@@ -34,7 +34,7 @@ contains
       self%n = n
       self%order = [(j, j=1, n)]
       allocate (self%factor(n, n), stat=status)
-      status = merge(status_ok, status_too_large, status == 0)
+      if (status /= 0) status = status_too_large
    end subroutine create
 
    subroutine reset(self, diagonal)

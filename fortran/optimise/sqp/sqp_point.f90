@@ -37,7 +37,7 @@ contains
          allocate (self%x(n), self%constraints(m), self%gradient(n), self%normals(n, m), source=not_a_number, &
                    stat=status)
       end associate
-      status = merge(status_ok, status_too_large, status == 0)
+      if (status /= 0) status = status_too_large
    end subroutine create
 
    !> Move to the point within the bounds that is nearest to x.

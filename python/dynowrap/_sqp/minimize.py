@@ -102,7 +102,7 @@ def slsqp(
     steps = _steps(eps, "eps", len(start)), _steps(finite_diff_rel_step, "finite_diff_rel_step", len(start))
     blocks = [_cost(fun, jac, args), *read_constraints(constraints, len(start))]
     watch = Watch(seconds(time_limit))
-    observe = _observer(callback, verbose=bool(disp) and iprint >= 2)
+    observe = scipy_observer(callback, verbose=bool(disp) and iprint >= 2)
 
     with np.errstate(all="ignore"):
         program = Program(blocks, start, observe)
@@ -153,7 +153,8 @@ def _cost(fun: Callable[..., Any], jac: Any, args: Any) -> Block:
     return Block("fun", value, lambda x: latest[0], size=1)
 
 
-def _observer(callback: Callable[..., Any] | None, *, verbose: bool) -> Callable[[int, float, Vector], bool]:
+def scipy_observer(callback: Callable[..., Any] | None, *, verbose: bool) -> Callable[[int, float, Vector], bool]:
+    """`observe(iteration, cost, x)`, which calls `callback` as SciPy would and says whether to stop."""
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable; got {callback!r}.")
     try:

@@ -79,7 +79,7 @@ def read_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     try:
         pairs = [(low, high) for low, high in (() if bounds is None else bounds)] or [(None, None)]
     except (TypeError, ValueError):
-        raise ValueError(f"`bounds` must be a `Bounds` or a sequence of (lower, upper) pairs; got {bounds!r}.") from None
+        raise ValueError(f"`bounds` must be a `Bounds` or a list of (lower, upper) pairs; got {bounds!r}.") from None
     lower = [-np.inf if low is None else np.squeeze(low) for low, _ in pairs]
     upper = [np.inf if high is None else np.squeeze(high) for _, high in pairs]
     if len(pairs) not in (1, size):
@@ -96,6 +96,7 @@ def read_constraints(constraints: Any, size: int) -> list[Block]:
 
 
 def _block(constraint: Any, name: str, size: int) -> Block:
+    args: Any
     if isinstance(constraint, LinearConstraint):
         matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
         matrix = np.atleast_2d(np.asarray(matrix, dtype=float))

@@ -11,7 +11,7 @@ from dynowrap._limits import check_size
 from dynowrap._model import Vector
 from dynowrap._problem.checks import finite
 from dynowrap._seek import MAX_UNKNOWNS, Run, Settings, default_iterations
-from dynowrap._sqp.minimize import _observer
+from dynowrap._sqp.minimize import scipy_observer
 from dynowrap._status import Status
 from dynowrap._watch import Watch
 
@@ -50,7 +50,7 @@ def settings_of(unknowns: int, gtol: Any, estimate: Any, maxiter: Any, maxfev: A
 
 
 def watch_of(x: Vector, callback: Callable[..., Any] | None, time_limit: Any) -> Watch:
-    observe = _observer(callback, verbose=False)
+    observe = scipy_observer(callback, verbose=False)
     observer = None if callback is None else lambda iteration, cost, _: observe(iteration, cost, x.copy())
     return Watch(seconds(time_limit), observer)
 

@@ -1,0 +1,152 @@
+"""Persson's penalty method as an engine. Its controls are judged by integrating the true equations."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dynowrap import _basis, _limits
+from dynowrap._engines.dyno import DynoEngine
+from dynowrap._engines.protocol import Options, Outcome, Start
+from dynowrap._formulation import Formulation
+from dynowrap._model import Vector
+from dynowrap._penalty import ControlMap, Mesh, Minimum, PenaltyProblem
+from dynowrap._status import Status
+from dynowrap._watch import Watch
+
+FIRST_CELLS = 50
+MOST_CELLS_FACTOR = 64  # By which refinement may multiply them.
+MOST_ROUNDS = 24
+_INTERRUPTED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
+
+
+class Ipf1Engine:
+    """Raises the penalty C, and refines the mesh, until the penalised problem predicts the true cost of its controls.
+
+    The minimum of P is J - a/C + O(1/C^2) and the defect D is a/C^2, so P + C D estimates the optimal cost J.
+    """
+
+    def __init__(self, formulation: Formulation, options: Options) -> None:
+        self._formulation = formulation
+        self._tol = options.tol or 1e-6
+        self._most_iterations = min(100_000 if options.max_iterations is None else options.max_iterations, 2**31 - 1)
+        self._sense = -1.0 if formulation.maximize else 1.0
+        accuracy = max(self._tol / 1000, 1e-13)
+        self._simulator = DynoEngine(formulation, Options(rtol=options.rtol or accuracy, atol=options.atol or accuracy))
+        varies = [False] + [True] * (formulation.n + formulation.m) + [False] * formulation.n_p
+        functions = formulation.dynamics, formulation.running_cost, formulation.final_cost
+        self._models = [model for f in functions for model in (f.model(varies) if f else None, None)]
+        self._numbers = _number_coefficients(formulation)
+
+    @staticmethod
+    def refusal(formulation: Formulation) -> str | None:
+        controls = formulation.controls
+        obstacles = {
+            "constraints": bool(formulation.constraints),
+            "bounds on the controls": np.isfinite([controls.lower, controls.upper]).any(),
+            "limits on the controls' rates": controls.has_rate,
+            "free times": formulation.grid.free,
+            "free parameters": formulation.p.free.any(),
+            "free initial states": formulation.x0.free.any(),
+            "algebraic states": formulation.algebraic > 0,
+            "discrete time": formulation.discrete,
+            "events": bool(formulation.events),
+        }
+        found = [name for name, present in obstacles.items() if present]
+        if not found:
+            return None
+        able = "dyno" if DynoEngine.refusal(formulation) is None else "multiple-shooting"
+        return f"It does not handle {' or '.join(found)}; use method={able!r}, or 'auto'."
+
+    def solve(self, start: Start, watch: Watch) -> Outcome:
+        best = self._simulator.simulate(start, watch)
+        largest = abs(best.cost) if best.status == Status.SUCCESS and abs(best.cost) > 1e-14 else 1.0
+        size = penalty = min(1.0, largest)
+        cuts = first_cuts = math.ceil(FIRST_CELLS / self._formulation.intervals)
+        problem = self._problem(start, cuts)
+        rates, coefficients = self._guess(start, problem.mesh)
+        iterations, step, last_gap, polishing = 0, 0.1, math.inf, False
+        for _ in range(MOST_ROUNDS):
+            rough = self._tol * size**2
+            tolerance = max(self._tol / 100, 1e-12) * rough if polishing else rough
+            allowed = iterations, self._most_iterations
+            found = problem.minimise(
+                penalty, rates, coefficients, watch, tolerance=tolerance, step=step, iterations=allowed
+            )
+            iterations = found.iterations
+            if found.status in (Status.UNBOUNDED, Status.NOT_FINITE):  # A weak penalty lets x stray too far.
+                penalty *= 10
+                continue
+            outcome = self._simulate(start, found, Watch() if found.status in _INTERRUPTED else watch)
+            best = min(outcome, best, key=self._rank)
+            if found.status in _INTERRUPTED or outcome.status in _INTERRUPTED:
+                status = found.status if found.status in _INTERRUPTED else outcome.status
+                return replace(best, status=status, iterations=iterations)
+            rates, coefficients, step = found.rates, found.coefficients, found.step
+            largest = max(largest, abs(found.value))
+            size = max(abs(found.value), min(1.0, largest))
+            gap = abs(self._rank(outcome) - found.value - penalty * found.defect)
+            is_stiff_enough = penalty * found.defect <= math.sqrt(self._tol) * size
+            if is_stiff_enough and gap <= self._tol * size and found.squared_gradient <= rough:
+                if polishing:
+                    return replace(outcome, iterations=iterations)
+                polishing = True
+            elif is_stiff_enough and not gap < last_gap / 3 and self._can_refine(problem, cuts / first_cuts):
+                cuts, coarse = 2 * cuts, problem.mesh
+                problem = self._problem(start, cuts)
+                rates = np.column_stack([np.interp(problem.mesh.times, coarse.times, rate) for rate in rates.T])
+            else:
+                penalty *= 10
+            last_gap = gap
+        return self._failure(best, found, iterations)
+
+    def _failure(self, best: Outcome, found: Minimum, iterations: int) -> Outcome:
+        if best.status != Status.SUCCESS:
+            return replace(best, iterations=iterations)
+        if found.status in (Status.UNBOUNDED, Status.NOT_FINITE):
+            return replace(best, status=found.status, iterations=iterations)
+        detail = "The penalised problem did not come to agree with the true equations; method='auto' may do better."
+        return replace(best, status=Status.STALLED, iterations=iterations, detail=detail)
+
+    def _rank(self, outcome: Outcome) -> float:
+        return self._sense * outcome.cost if outcome.status == Status.SUCCESS else math.inf
+
+    def _simulate(self, start: Start, found: Minimum, watch: Watch) -> Outcome:
+        return self._simulator.simulate(start._replace(coefficients=found.coefficients[self._numbers]), watch)
+
+    def _can_refine(self, problem: PenaltyProblem, factor: float) -> bool:
+        values = 2 * len(problem.mesh.times) * (self._formulation.n + self._numbers.shape[1])
+        return factor < MOST_CELLS_FACTOR and values <= _limits.MAX_GRID_VALUES
+
+    def _guess(self, start: Start, mesh: Mesh) -> tuple[Vector, Vector]:
+        coefficients = np.zeros(self._numbers.max(initial=-1) + 1)
+        coefficients[self._numbers] = start.coefficients
+        if start.states_at is None:
+            return np.zeros((len(mesh.times), self._formulation.n)), coefficients
+        return np.nan_to_num(mesh.chords(start.states_at(mesh.nodes))), coefficients
+
+    def _problem(self, start: Start, cuts: int) -> PenaltyProblem:
+        """With each interval cut into equal cells, and also wherever a function is not smooth."""
+        grid, controls = start.grid, self._formulation.controls
+        nodes = (grid[:-1, None] + np.diff(grid)[:, None] * np.arange(cuts) / cuts).ravel()
+        kinks = [t for t in self._formulation.breakpoints if grid[0] < t < grid[-1]]
+        terms = max(controls.degree, default=0) + 1
+        mesh = Mesh(np.unique([*nodes, *kinks, grid[-1]]), max(3, terms))
+        interval, fraction = _basis.locate(grid, np.append(mesh.times, grid[-1]))
+        basis = np.zeros((len(interval), len(controls.degree), terms))
+        sources = np.zeros(basis.shape, np.intp)
+        for k, degree in enumerate(controls.degree):
+            basis[:, k, : degree + 1] = _basis.weights(degree, fraction)
+            sources[:, k, : degree + 1] = self._numbers[interval, controls.offset[k] : controls.offset[k + 1]]
+        return PenaltyProblem(
+            self._models, start.x0.guess, start.p.guess, mesh, ControlMap(basis, sources), self._sense
+        )
+
+
+def _number_coefficients(formulation: Formulation) -> np.ndarray:
+    """The unknown behind each coefficient. A continuous control shares one between neighbouring intervals."""
+    controls = formulation.controls
+    numbers = np.arange(controls.guess.size).reshape(controls.guess.shape)
+    for k in np.flatnonzero(controls.continuous):
+        numbers[1:, controls.offset[k]] = numbers[:-1, controls.offset[k + 1] - 1]
+    return np.unique(numbers, return_inverse=True)[1].reshape(numbers.shape)
