@@ -17,12 +17,12 @@ module dynowrap_implicit_system
       real(wp) :: gamma = 1                    !! Of the present step.
    contains
       procedure(residual_interface), deferred :: residual
-      procedure :: jacobians
+      procedure :: jacobians => difference_jacobians
       procedure :: rhs
       procedure :: newton_residual
       procedure :: jacobian
       procedure :: factorise
-      procedure, non_overridable :: set_guess, make_consistent
+      procedure, non_overridable :: set_guess, make_consistent, difference_jacobians
    end type implicit_system_t
 
    abstract interface
@@ -99,7 +99,7 @@ contains
    end subroutine jacobian
 
    !> Set `matrix` to -dF/dy and `by_slope` to dF/dy', at (t, y, slope), where F = -f.
-   recursive subroutine jacobians(self, t, y, f, matrix, status)
+   recursive subroutine difference_jacobians(self, t, y, f, matrix, status)
       class(implicit_system_t), intent(inout) :: self
       real(wp), intent(in) :: t
       real(wp), contiguous, intent(in) :: y(:), f(:)
@@ -128,7 +128,7 @@ contains
          end do
       end do
       status = status_ok
-   end subroutine jacobians
+   end subroutine difference_jacobians
 
    subroutine factorise(self, gamma, status)
       class(implicit_system_t), intent(inout) :: self
