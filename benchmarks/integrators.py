@@ -1,17 +1,24 @@
 """Steps and errors of VODE and DDASSL beside the original VODE, which SciPy carries.
 
-Run `python benchmarks/integrators.py`. The tests assert on the same comparisons.
+Run `python benchmarks/integrators.py`. The tests assert on the same comparisons. With `--record` it saves the
+original's figures, for use where the installed SciPy's VODE is faulty.
 """
 
+import json
+import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
+import scipy
 from scipy.integrate import ode, solve_ivp
 
 import dynowrap as dw
 
+RECORD = Path(__file__).with_name("original_vode.json")
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
 
 
@@ -113,38 +120,75 @@ def ours_as_dae(rtol):
     return len(run.t) - 1, error(case, run.sol(sample_times(case)))
 
 
-@cache
-def original(case, rtol):
-    """Steps and error of `scipy.integrate.ode("vode")`, with Newton iteration where the case is stiff."""
+def run_original(case, rtol):
+    """Steps and error of the installed `scipy.integrate.ode("vode")`, or None where it gives up."""
     solver = ode(case.fun).set_integrator(
-        "vode", method=case.family, with_jacobian=case.family == "bdf", nsteps=10**6, **case.options(rtol)
+        "vode", method=case.family, with_jacobian=case.family == "bdf", nsteps=10**4, **case.options(rtol)
     )
     solver.set_initial_value(case.y0, 0)
-    y = np.array([solver.integrate(t).copy() for t in sample_times(case)]).T
-    assert solver.successful()
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        try:
+            y = np.array([solver.integrate(t).copy() for t in sample_times(case)]).T
+        except UserWarning:
+            return None
     return int(solver._integrator.iwork[10]), error(case, y)
 
 
+@cache
+def installed_original_is_sound():
+    """SciPy 1.17.1's translation of VODE to C is not: its BDF gets Robertson's problem wrong by a factor of 1e9."""
+    outcome = run_original(CASES[0], TOLERANCES[0])
+    return outcome is not None and outcome[1] < 0.01
+
+
+@cache
+def original(case, rtol):
+    if case.family == "adams" or installed_original_is_sound():
+        return run_original(case, rtol)
+    return json.loads(RECORD.read_text())["steps and error"][f"{case.name}, {rtol:.0e}"]
+
+
+def record_original():
+    if not installed_original_is_sound():
+        sys.exit(f"The VODE of SciPy {scipy.__version__} is faulty; record with another version.")
+    runs = {f"{case.name}, {rtol:.0e}": run_original(case, rtol) for case in CASES for rtol in TOLERANCES}
+    lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(run)}" for name, run in runs.items())
+    RECORD.write_text(f'{{"scipy": "{scipy.__version__}", "steps and error": {{\n{lines}\n}}}}\n')
+
+
 def steps_at_equal_error(case, **options):
-    """Our steps over the original's at equal error, from straight lines through log steps against log error."""
+    """Our steps over the original's, which are read off a straight line through its log steps against log error."""
     mine = np.log([ours(case, rtol, **options) for rtol in TOLERANCES])
-    theirs = np.log([original(case, rtol) for rtol in TOLERANCES])
+    theirs = np.log([run for rtol in TOLERANCES if (run := original(case, rtol))])
     line = np.polyfit(theirs[:, 1], theirs[:, 0], 1)
     return float(np.exp(np.mean(mine[:, 0] - np.polyval(line, mine[:, 1]))))
 
 
+def print_row(*cells):
+    print("| " + " | ".join(cells) + " |")
+
+
+def describe(run):
+    return "fails" if run is None else f"{run[0]} ({run[1]:.0e})"
+
+
 def main():
-    print('| problem | rtol | `ode("vode")` | VODE, same family | VODE, automatic | DDASSL |\n' + "|---" * 6 + "|")
+    if not installed_original_is_sound():
+        print(f"The BDF of SciPy {scipy.__version__}'s VODE is faulty; the stiff runs come from {RECORD.name}.\n")
+    print_row("problem", "rtol", '`ode("vode")`', "VODE, same family", "VODE, automatic", "DDASSL")
+    print("|---" * 6 + "|")
     for case in CASES:
         for rtol in TOLERANCES:
-            runs = original(case, rtol), ours(case, rtol, family=case.family), ours(case, rtol), ours(case, rtol, dw.DDASSL)
-            print(f"| {case.name} | {rtol:.0e} | " + " | ".join(f"{n} ({e:.0e})" for n, e in runs) + " |")
+            options = {"family": case.family}, {}, {"method": dw.DDASSL}
+            runs = [original(case, rtol), *(ours(case, rtol, **chosen) for chosen in options)]
+            print_row(case.name, f"{rtol:.0e}", *map(describe, runs))
     for rtol in TOLERANCES[:-1]:
-        print("| Robertson as a DAE | {:.0e} | | | | {} ({:.0e}) |".format(rtol, *ours_as_dae(rtol)))
+        print_row("Robertson as a DAE", f"{rtol:.0e}", "", "", "", describe(ours_as_dae(rtol)))
     print("\n| steps at equal error, over the original's | same family | automatic |\n|---|---|---|")
     for case in CASES:
-        print(f"| {case.name} | {steps_at_equal_error(case, family=case.family):.2f} | {steps_at_equal_error(case):.2f} |")
+        ratios = steps_at_equal_error(case, family=case.family), steps_at_equal_error(case)
+        print_row(case.name, *(f"{ratio:.2f}" for ratio in ratios))
 
 
 if __name__ == "__main__":
-    main()
+    record_original() if sys.argv[1:] == ["--record"] else main()

@@ -142,7 +142,7 @@ contains
       self%h = inner%h
       self%y(:) = inner%y
       if (self%algebraic .and. self%steps_since_start == 0) self%initial_slope(:) = inner%initial_slope
-      if (.not. self%stiff) self%doubts = min(max(self%doubts + merge(2, -1, self%explicit%stiffness > 2), 0), 100)
+      if (.not. self%stiff) self%doubts = min(max(self%doubts + merge(2, -1, self%explicit%held_back), 0), 100)
       if (.not. self%dense) return
       self%degree = inner%degree
       self%z(:, 0:self%degree) = inner%z(:, 0:self%degree)
@@ -157,7 +157,7 @@ contains
       should_change = .false.
       if (self%algebraic .or. system%block > largest_block) return
       if (.not. self%stiff) then
-         if (self%doubts < min(2*self%patience, 100) .or. self%explicit%stiffness < 2) return
+         if (self%doubts < min(2*self%patience, 100) .or. .not. self%explicit%held_back) return
          should_change = abs(t_stop - self%t) > explicit_steps_worth_bdf*self%explicit%wanted
          return
       end if

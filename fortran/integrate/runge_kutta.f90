@@ -13,8 +13,8 @@ module dynowrap_runge_kutta
    real(wp), parameter :: safety = 0.85_wp, most_growth = 10, least_growth = 0.2_wp
 
    type, extends(stepper_t), public :: runge_kutta_t
-      real(wp) :: wanted = 0     !! The size of the next step.
-      real(wp) :: stiffness = 0  !! The last step times the fastest rate that it met; stable up to about 6.
+      real(wp) :: wanted = 0           !! The size of the next step.
+      logical :: held_back = .false.   !! Whether a mode much faster than the solution limited the last step.
       real(wp), allocatable, private :: slopes(:, :), point(:), y_new(:)
    contains
       procedure :: reserve
@@ -116,15 +116,13 @@ contains
          if (status /= status_ok) return
       end do
       call place_stage(self, end_stage, h, self%y_new)
-      apart = self%norm(self%y_new - self%point)
+      self%point(:) = self%y_new - self%point
+      apart = self%norm(self%point)
       error = local_error(self, h)
       if (.not. error <= 1) return
       call evaluate_stage(self, system, end_stage, t_new, self%y_new, status)
       if (status /= status_ok) return
-      ! The last two stages share their time, so their difference probes the Jacobian.
-      self%point(:) = self%slopes(:, end_stage) - self%slopes(:, end_stage - 1)
-      self%stiffness = 0
-      if (apart > 0) self%stiffness = abs(h)*self%norm(self%point)/apart
+      call judge_stiffness(self, h, apart)
       if (.not. self%dense) return
       do k = end_stage + 1, stages
          call place_stage(self, k, h, self%point)
@@ -132,6 +130,21 @@ contains
          if (status /= status_ok) return
       end do
    end subroutine try_step
+
+   !> The last two stages share their time, so their difference probes the Jacobian. The method is stable while h times
+   !> the fastest rate is below 6, but at tight tolerances a stiff mode spoils its accuracy long before that.
+   pure subroutine judge_stiffness(self, h, apart)
+      class(runge_kutta_t), intent(inout) :: self
+      real(wp), intent(in) :: h, apart  !! `apart`: the distance between those stages.
+      real(wp) :: fastest
+
+      self%point(:) = self%slopes(:, end_stage) - self%slopes(:, end_stage - 1)
+      fastest = abs(h)*self%norm(self%point)/max(apart, 1e-100_wp)
+      self%held_back = fastest > 2
+      if (self%held_back .or. fastest < 0.3_wp) return
+      self%point(:) = self%slopes(:, end_stage) - self%slopes(:, 1)
+      self%held_back = 15*self%norm(self%point) < fastest*self%norm(self%slopes(:, 1))
+   end subroutine judge_stiffness
 
    pure subroutine place_stage(self, k, h, point)
       class(runge_kutta_t), intent(in) :: self
