@@ -16,6 +16,7 @@ module dynowrap_damped_newton
    !> Other starts, as multiples of each unknown's size, for when the guess is singular, undefined or leads nowhere.
    real(wp), parameter :: detours(*) = [0.1_wp, -0.1_wp, 2.0_wp, -2.0_wp, 30.0_wp, -30.0_wp, 1e3_wp, -1e3_wp, &
                                         1e-4_wp, 1e-8_wp, 1e7_wp, -1e7_wp]
+   integer, parameter :: near_detours = 4
 
    type, abstract, public :: equations_t
       logical :: exact = .false.  !! Whether `jacobian` is.
@@ -69,6 +70,8 @@ contains
          z = guess
          if (must_unwind(status) .or. (status == status_high_index .and. attempt == 0)) return
          singular = singular .or. status == status_singular
+         ! Far from the guess, the rounding of differences could make a singular matrix look regular.
+         if (attempt == near_detours .and. singular .and. .not. (regular .or. equations%exact)) exit
       end do
       status = merge(status_high_index, status_inconsistent, singular .and. .not. regular)
    end subroutine find_root
@@ -80,87 +83,116 @@ contains
       real(wp), intent(in) :: typical(:)
       logical, intent(inout) :: regular  !! Set once a Jacobian is not singular.
       integer, intent(out) :: status
-      real(wp) :: r(size(z)), step(size(z)), floor(size(z))
-      logical :: at_noise
+      real(wp) :: r(size(z)), step(size(z)), least(size(z))
+      logical :: small
       integer :: iteration
 
-      floor = 1e-8_wp*min(abs(z), typical)
+      least = merge(min(abs(z), typical), typical, z /= 0)
       call equations%finite_values(z, r, status)
       do iteration = 1, max_iterations
          if (status == status_ok) call equations%jacobian(z, r, typical, factors%matrix, status)
-         if (status == status_ok) call factorise(factors, merge(1e-13_wp, 1e-9_wp, equations%exact), status)
+         if (status == status_ok) call factorise(factors, merge(1e-13_wp, 1e-8_wp, equations%exact), status)
          if (status == status_singular .and. all(r == 0)) status = status_high_index
          if (status /= status_ok) return
          regular = .true.
          step = newton_step(factors, r)
-         if (all(abs(step) <= tolerance*max(abs(z), floor))) then
-            z = z + step
+         small = all(abs(step) <= tolerance*max(abs(z), merge(1e-8_wp*least, 0.0_wp, iteration > 1)))
+         if (.not. small) then
+            call search(equations, factors, z, r, step, 1e-4_wp*least, status)
+            ! Rounding in the equations can stop all progress short of the tolerance.
+            small = status == status_inconsistent .and. all(abs(step) <= 1e-7_wp*max(abs(z), typical))
+         end if
+         if (small) then
+            call confirm_root(equations, z, r, step, status)
+            if (status == status_ok) z = z + step
             return
          end if
-         call search(equations, factors, z, r, step, typical, at_noise, status)
-         if (at_noise) return
       end do
       if (status == status_ok) status = status_inconsistent
    end subroutine iterate
 
-   !> Move z along `step` to where the next correction is smaller, and update r.
-   recursive subroutine search(equations, factors, z, r, step, typical, at_noise, status)
+   !> A small step proves nothing at a jump or a pole. At a root, a slightly longer one dwarfs every residual.
+   recursive subroutine confirm_root(equations, z, r, step, status)
+      class(equations_t), intent(inout) :: equations
+      real(wp), intent(in) :: z(:), r(:), step(:)
+      integer, intent(out) :: status
+      real(wp) :: move(size(z)), trial(size(z))
+      logical :: dwarfed(size(z))
+      integer :: i, attempt
+
+      status = status_ok
+      dwarfed = r == 0
+      move = 1000*step
+      do attempt = 1, 3
+         if (all(dwarfed)) exit
+         call equations%finite_values(z + move, trial, status)
+         if (must_unwind(status)) return
+         if (status == status_ok) dwarfed = dwarfed .or. abs(trial - r) > 10*abs(r)
+         move = [((-1)**attempt*max(1000*abs(step(i)), 1e-12_wp*abs(z(i)))*(1 + 0.4_wp*sin(2.4_wp*i)), i=1, size(z))]
+      end do
+      status = merge(status_ok, status_inconsistent, all(dwarfed))
+   end subroutine confirm_root
+
+   !> Move z along `step` to where the next correction is smaller, and update r; `status_inconsistent` if there is none.
+   recursive subroutine search(equations, factors, z, r, step, least, status)
       class(equations_t), intent(inout) :: equations
       type(factors_t), intent(in) :: factors
       real(wp), intent(inout) :: z(:), r(:)
-      real(wp), intent(in) :: step(:), typical(:)
-      logical, intent(out) :: at_noise  !! z is a root as nearly as rounding allows.
+      real(wp), intent(in) :: step(:), least(:)  !! `least`: the smallest size by which an unknown is measured.
       integer, intent(out) :: status
-      real(wp) :: scale(size(z)), trial(size(z)), length, left, best
+      real(wp) :: scale(size(z)), trial(size(z)), next(size(z)), length, left
       integer :: k
 
-      scale = max(abs(z), abs(z + step), 1e-4_wp*typical)
+      scale = max(abs(z), abs(z + step), least)
       length = 1
-      at_noise = .false.
-      do k = 0, max_halvings
-         call try(length, step, left)
+      if (any(z*(z + step) < 0)) then
+         ! A pole at zero, as in 1/z, parts the guess from the roots of the other sign: stay on this side of it.
+         length = minval(-z/merge(step, 1.0_wp, step /= 0), mask=z*(z + step) < 0)
+         call try(z + (1 - 1e-9_wp)*length*step)
          if (must_unwind(status)) return
-         if (k == 0 .and. left > 0.1_wp .and. all(abs(step) <= 1e-7_wp*max(abs(z), typical))) call test_for_noise()
-         if (must_unwind(status) .or. at_noise) return
+         length = merge(0.9_wp*length, 1.0_wp, left > 2)
+      end if
+      do k = 0, max_halvings
+         call try(z + length*step)
+         if (must_unwind(status)) return
          if (left <= 1 - length/4 .and. left < 1) exit
          length = length/merge(2, 8, k < 8)
          status = status_inconsistent
          if (k == max_halvings .or. all(z + length*step == z)) return
       end do
-      r = trial
-      ! On an exponential or a high power, full steps creep; longer ones get there.
-      do while (length >= 1 .and. length < 1e3_wp .and. left > 1e-30_wp .and. (length > 1 .or. left > 0.2_wp))
-         best = left
-         call try(2*length, step, left)
-         if (must_unwind(status)) return
-         if (.not. (left < best .and. all(trial*r >= 0 .or. abs(trial) < abs(r)/10))) exit
-         if (any(z*(z + 2*length*step) <= 0 .and. z /= 0)) exit
-         length = 2*length
-         r = trial
-      end do
       z = z + length*step
-      status = status_ok
+      r = trial
+      if (length == 1) call extend(merge(step, 0.0_wp, next*step > 0.2_wp*step**2))
    contains
-      !> The size of the next correction at z + multiple*direction, relative to this one.
-      recursive subroutine try(multiple, direction, ratio)
-         real(wp), intent(in) :: multiple, direction(:)
-         real(wp), intent(out) :: ratio
+      !> The next correction at this point, and its size relative to `step`.
+      recursive subroutine try(point)
+         real(wp), intent(in) :: point(:)
 
-         ratio = huge(ratio)
-         call equations%finite_values(z + multiple*direction, trial, status)
-         if (status == status_ok) ratio = norm2(newton_step(factors, trial)/scale)/norm2(step/scale)
+         left = huge(left)
+         call equations%finite_values(point, trial, status)
+         if (status /= status_ok) return
+         next = newton_step(factors, trial)
+         left = norm2(next/scale)/norm2(step/scale)
       end subroutine try
 
-      !> If the equations are linear over a far longer step, only rounding can have spoilt this one.
-      recursive subroutine test_for_noise()
-         real(wp), parameter :: far = 1000
-         real(wp) :: kept(size(z)), ratio
+      !> On an exponential or a high power full steps creep, so the unknowns that do go on with growing strides.
+      recursive subroutine extend(creep)
+         real(wp), intent(in) :: creep(:)
+         real(wp) :: stride(size(z))
+         integer :: doubling
 
-         kept = trial
-         call try(far, step, ratio)
-         at_noise = abs(ratio/far - 1) < 0.1_wp
-         trial = kept
-      end subroutine test_for_noise
+         stride = creep
+         do doubling = 1, 10
+            if (all(stride == 0) .or. any(z*(z + stride) <= 0 .and. stride /= 0)) exit
+            call try(z + stride)
+            if (must_unwind(status)) return
+            if (left > 0.5_wp .or. any(next*stride < 0 .or. (abs(next) > abs(creep)/5 .and. stride /= 0))) exit
+            z = z + stride
+            r = trial
+            stride = 2*stride
+         end do
+         status = status_ok
+      end subroutine extend
    end subroutine search
 
    recursive subroutine finite_values(self, z, r, status)
@@ -240,7 +272,7 @@ contains
          step = 1e-5_wp*merge(abs(z(j)), typical(j), z(j) /= 0)
          narrowed = .false.
          widened = .false.
-         do attempt = 1, 6
+         do attempt = 1, 10
             call change(step, ahead)
             if (.not. must_unwind(status)) call change(-step, behind)
             if (must_unwind(status)) return
@@ -248,7 +280,7 @@ contains
                if (.not. all_finite(ahead)) ahead = -behind
                if (.not. all_finite(behind)) behind = -ahead
                matrix(:, j) = (ahead - behind)/(2*step)
-               widened = .not. narrowed .and. all(max(abs(ahead), abs(behind)) <= 1e-10_wp*abs(r))
+               widened = .not. narrowed .and. all(max(abs(ahead), abs(behind)) <= 1e-7_wp*abs(r))
                if (.not. widened .and. (attempt > 1 .and. .not. narrowed .or. z(j) /= 0)) exit
                if (.not. widened .and. all(abs(ahead + behind) <= 0.1_wp*abs(ahead - behind) + 1e-10_wp*abs(r))) exit
             else if (widened) then
@@ -257,7 +289,7 @@ contains
                matrix(:, j) = 0
             end if
             narrowed = .not. widened
-            step = step*merge(1e4_wp, 1e-4_wp, widened)
+            step = step*merge(1e2_wp, 1e-3_wp, widened)
          end do
          status = status_ok
       end do

@@ -120,12 +120,15 @@ contains
       real(wp), contiguous, intent(out) :: matrix(:, :)
       integer, intent(out) :: status
       real(wp) :: column(self%block), noise(self%block), wide
-      integer :: j
+      integer :: j, attempt
 
       status = status_ok
       do j = 1, self%block
-         call difference_column(self, t, y, f, j, self%steps(j), matrix(:, j), status)
-         if (status /= status_ok) return
+         do attempt = 0, merge(0, 2, self%differential(j))
+            call difference_column(self, t, y, f, j, self%steps(j)*1e4_wp**attempt, matrix(:, j), status)
+            if (status /= status_ok) return
+            if (any(matrix(:, j) /= 0)) exit  ! An algebraic unknown must move something.
+         end do
       end do
       if (self%algebraic == 0 .and. .not. self%fully_implicit) return
       ! An algebraic equation that adds a tiny entry to a large one loses the tiny one's step in rounding.
@@ -134,7 +137,9 @@ contains
       do j = 1, self%block
          if (self%steps(j) > 1e-3_wp*wide) cycle
          call difference_column(self, t, y, f, j, wide, column, status)
-         if (status == status_ok) where (abs(column - matrix(:, j))*self%steps(j) <= noise) matrix(:, j) = column
+         if (status == status_ok) then
+            where (matrix(:, j) == 0 .or. abs(column - matrix(:, j))*self%steps(j) <= noise) matrix(:, j) = column
+         end if
          if (status == status_not_finite) status = status_ok
          if (status /= status_ok) return
       end do

@@ -28,7 +28,9 @@ def as_dae(fun, **options):
     return dw.solve_dae(residual, (0, 60), [0, 1], **{"rtol": 1e-11, "atol": 1e-11, **options})
 
 
-every_entry = pytest.mark.parametrize("run", [as_ode(dw.VODE), as_ode(dw.DDASSL), as_dae], ids=["vode", "ddassl", "dae"])
+every_entry = pytest.mark.parametrize(
+    "run", [as_ode(dw.VODE), as_ode(dw.DDASSL), as_dae], ids=["vode", "ddassl", "dae"]
+)
 
 
 def failing_at(call, fault):
@@ -95,7 +97,7 @@ def test_blow_up_fails_near_the_pole(variant):
 
 @each()
 def test_a_solution_that_decays_along_the_edge_of_its_domain(variant):
-    result = solve_ivp(lambda t, y: [-math.sqrt(y[0]) ** 3 - 5 * y[0]], (0, 30), [1], **variant)
+    result = solve_ivp(lambda t, y: [-(math.sqrt(y[0]) ** 3) - 5 * y[0]], (0, 30), [1], **variant)
     assert result.success and 0 <= result.y[0, -1] < 1e-6
 
 

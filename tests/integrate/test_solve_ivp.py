@@ -76,9 +76,14 @@ def test_the_explicit_method_returns_when_stiffness_ends(variant):
     def fading(t, y):
         return [1e6 * np.exp(-5 * t) * (np.cos(t) - y[0]) - np.sin(t)]
 
-    early, late = (solve_ivp(fading, (0, tf), [1], **TIGHT, **variant) for tf in (30, 60))
-    assert 0 < late.njev == early.njev
-    assert late.y[0, -1] == pytest.approx(np.cos(60), abs=1e-6)
+    solver = variant["method"](fading, 0, [1], 60, vectorized=False, **TIGHT)
+    jacobians = []
+    while solver.status == "running":
+        solver.step()
+        if solver.t > 15:
+            jacobians.append(solver.njev)
+    assert 0 < jacobians[0] == jacobians[-1]
+    assert solver.y[0] == pytest.approx(np.cos(60), abs=1e-6)
 
 
 @each()
@@ -86,7 +91,12 @@ def test_the_explicit_method_returns_when_stiffness_ends(variant):
 def test_units_do_not_matter(variant, time, size):
     plain = solve_ivp(spiral, (0, 6), [1, 0], rtol=1e-7, atol=1e-7, **variant)
     scaled = solve_ivp(
-        lambda t, y: np.divide(spiral(t / time, y), time), (0, 6 * time), [size, 0], rtol=1e-7, atol=1e-7 * size, **variant
+        lambda t, y: np.divide(spiral(t / time, y), time),
+        (0, 6 * time),
+        [size, 0],
+        rtol=1e-7,
+        atol=1e-7 * size,
+        **variant,
     )
     assert len(scaled.t) == pytest.approx(len(plain.t), rel=0.1)
     assert_allclose(scaled.y[:, -1] / size, exact_spiral(6), atol=3e-5)
@@ -128,7 +138,9 @@ def test_events_with_args_and_an_endless_span(method):
 
     ground.terminal, ground.direction = True, -1
     events = [ground, lambda t, y, gravity: y[1]]
-    run = solve_ivp(lambda t, y, gravity: [y[1], -gravity], (0, np.inf), [0, 5], method, events=events, args=(10,), **TIGHT)
+    run = solve_ivp(
+        lambda t, y, gravity: [y[1], -gravity], (0, np.inf), [0, 5], method, events=events, args=(10,), **TIGHT
+    )
     assert run.status == 1
     assert_allclose(np.concatenate(run.t_events), [1, 0.5], rtol=1e-7)
 
@@ -156,7 +168,11 @@ def test_every_form_of_jacobian(method, jac):
 def test_counters(method):
     values, jacobians = [], []
     run = solve_ivp(
-        lambda t, y: values.append(t) or STIFF @ y, (0, 5), [1, 1], method, jac=lambda t, y: jacobians.append(t) or STIFF
+        lambda t, y: values.append(t) or STIFF @ y,
+        (0, 5),
+        [1, 1],
+        method,
+        jac=lambda t, y: jacobians.append(t) or STIFF,
     )
     assert (run.nfev, run.njev) == (len(values), len(jacobians))
     assert 0 < run.njev < run.nlu < len(run.t)

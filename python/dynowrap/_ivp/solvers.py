@@ -68,7 +68,9 @@ class FortranSolver(OdeSolver):
 
 def refuse_large(n: int) -> None:
     if n > MAX_DENSE_EQUATIONS:
-        raise ValueError(f"The Newton matrix is dense, so `y0` may have {MAX_DENSE_EQUATIONS} entries at most; got {n}.")
+        raise ValueError(
+            f"The Newton matrix is dense, so `y0` may have {MAX_DENSE_EQUATIONS} entries at most; got {n}."
+        )
 
 
 class VODE(FortranSolver):
