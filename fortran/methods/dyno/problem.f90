@@ -14,7 +14,7 @@ module dynowrap_dyno_problem
    type, public :: plan_t
       real(wp), allocatable :: lengths(:), u(:, :), p(:)
    contains
-      procedure :: flat, set_flat, u_offset, p_offset
+      procedure :: flat, set_flat, u_offset, p_offset, columns
    end type plan_t
 
    !> What is constant on one interval.
@@ -33,8 +33,10 @@ module dynowrap_dyno_problem
    !> What the forward pass found at each mark.
    type, public :: samples_t
       integer, allocatable :: interval(:)
-      real(wp), allocatable :: t(:), x(:, :)
+      real(wp), allocatable :: t(:), fraction(:), x(:, :)
+      logical, allocatable :: moves(:)  !! Whether the mark keeps its fraction, not its time, when lengths change.
       real(wp), allocatable :: grid(:)  !! (0:intervals) Where the intervals meet.
+      real(wp) :: margin = 0            !! Times closer than this differ only by rounding.
    end type samples_t
 
    !> The partial derivatives of G. They arrive zeroed.
@@ -62,7 +64,7 @@ module dynowrap_dyno_problem
       real(wp), allocatable :: breakpoints(:)      !! Ascending times at which the integration restarts.
       integer, allocatable :: event_direction(:)   !! One for each event: -1, 0 or 1.
       logical :: discrete = .false.                !! `rates` gives the next state and the terms of the sums.
-      logical :: lifted = .false.                  !! `initial_state` starts every interval, not only the first.
+      logical, allocatable :: lifted(:)            !! Later intervals that `initial_state` starts too.
    contains
       procedure(initial_state_interface), deferred :: initial_state
       procedure(initial_jacobian_interface), deferred :: initial_jacobian
@@ -70,7 +72,7 @@ module dynowrap_dyno_problem
       procedure(rate_jacobian_interface), deferred :: rate_jacobian
       procedure(point_values_interface), deferred :: point_values
       procedure(point_partials_interface), deferred :: point_partials
-      procedure :: settle, conditions, jump, event_jacobian, iterated
+      procedure :: settle, conditions, jump, event_jacobian, iterated, starts_afresh
    end type dynamic_problem_t
 
    abstract interface
@@ -164,6 +166,14 @@ contains
       p_offset = size(self%lengths) + size(self%u)
    end function p_offset
 
+   !> How many columns the derivatives of a function of an instant have.
+   pure integer function columns(self, n_states)
+      class(plan_t), intent(in) :: self
+      integer, intent(in) :: n_states
+
+      columns = n_states + size(self%u, 1) + size(self%p) + 3
+   end function columns
+
    !> Record the derivative of G_row by the states at a mark.
    pure subroutine add_state(self, row, mark, by_state)
       class(partials_t), intent(inout) :: self
@@ -182,6 +192,14 @@ contains
       self%mark(self%count) = mark
       self%by_state(:, self%count) = by_state
    end subroutine add_state
+
+   pure logical function starts_afresh(self, interval)
+      class(dynamic_problem_t), intent(in) :: self
+      integer, intent(in) :: interval
+
+      starts_afresh = interval == 1
+      if (allocated(self%lifted)) starts_afresh = starts_afresh .or. self%lifted(interval)
+   end function starts_afresh
 
    !> Make the algebraic values consistent, starting from those in x. Derivatives must allow for their change.
    recursive subroutine settle(self, stage, t, x, status)

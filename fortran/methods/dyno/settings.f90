@@ -3,12 +3,14 @@ module dynowrap_dyno_settings
    use dynowrap_kinds, only: wp
    implicit none (type, external)
    private
+   public :: sizes_or_ones
 
    integer, parameter, public :: integrator_vode = 0, integrator_ddassl = 1
    integer, parameter, public :: integrator_automatic = 2  !! Runge-Kutta, then VODE once it meets stiffness.
    integer, parameter, public :: optimiser_slsqp = 0, optimiser_augmented = 1
    integer, parameter, public :: interpolation_left = 0, interpolation_linear = 1, interpolation_quadratic = 2, &
                                  interpolation_cubic = 3
+   integer, parameter, public :: interpolation_native = 4  !! The integrator's own polynomials, none thinned out.
 
    type, public :: dyno_settings_t
       real(wp) :: rtol = 1e-7_wp, atol = 1e-7_wp
@@ -21,10 +23,12 @@ module dynowrap_dyno_settings
       logical :: reintegrate = .false.     !! Keep one interval's states at a time, and compute them again going back.
       logical :: differences = .false.     !! Gradients by differences instead of adjoints.
       logical :: central = .false.         !! Whether those differences are central.
+      logical :: fall_back = .false.       !! Use them too wherever the adjoints fail, as at an infinite slope.
       integer :: integrator = integrator_vode
       integer :: optimiser = optimiser_slsqp
-      !> Typical sizes, 1 if left out: of the states and integrals, which multiply `atol`, and of the functionals.
-      real(wp), allocatable :: state_size(:), row_size(:)
+      !> Typical sizes, 1 if left out, by which tolerances are multiplied: of the states, of one interval's u and
+      !> then p, and of the functionals (0:n_constraints).
+      real(wp), allocatable :: state_size(:), input_size(:), row_size(:)
    end type dyno_settings_t
 
    type, public :: dyno_counters_t
@@ -36,4 +40,14 @@ module dynowrap_dyno_settings
       integer :: saved_on_interval = 0  !! The most states kept on one interval,
       integer :: saved = 0              !! and at one time.
    end type dyno_counters_t
+contains
+   !> Sizes that may have been left out.
+   pure function sizes_or_ones(sizes, n) result(filled)
+      real(wp), allocatable, intent(in) :: sizes(:)
+      integer, intent(in) :: n
+      real(wp) :: filled(n)
+
+      filled = 1
+      if (allocated(sizes)) filled = sizes
+   end function sizes_or_ones
 end module dynowrap_dyno_settings
