@@ -1,0 +1,246 @@
+"""One local solve: run the SQP, check what it found, mend what the checks show, and run it again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynowrap._basis import Array
+from dynowrap._engines.dyno import scaling
+from dynowrap._engines.dyno.layout import Coordinates
+from dynowrap._engines.dyno.polynomials import broken_limits
+from dynowrap._engines.dyno.session import Optimum, Pass
+from dynowrap._engines.dyno.sites import around_peaks
+from dynowrap._engines.dyno.transcription import TIGHTEST_RTOL, Interrupted, Transcription, unless_interrupted
+from dynowrap._engines.protocol import Point
+from dynowrap._formulation import Formulation
+from dynowrap._status import Status
+from dynowrap._trace.record import Op
+
+_MOST_ROUNDS = 40
+_MOST_RESCALINGS = 6
+_SWITCHES = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
+_EQUALITY_REMAINDER = 1e-3  # Of its size: what an equality path may keep between its sites.
+
+
+@dataclass
+class Budget:
+    """The iterations of a whole solve."""
+
+    limit: int
+    used: int = 0
+
+
+def may_switch(formulation: Formulation) -> bool:
+    """Whether the right-hand side may jump where no event says so. Adjoints would miss the shift of that instant."""
+    f = formulation
+    integrated = [f.dynamics, f.running_cost, *[c.function for c in f.constraints if c.kind == "integral"]]
+    return not f.discrete and any(
+        g.record is None or np.isin(g.record.code[:, 0], _SWITCHES).any() for g in integrated if g is not None
+    )
+
+
+class Descent:
+    """After `run`, `plan` is the best point and `status`, `conflict` and `detail` tell how it ended."""
+
+    def __init__(self, task: Transcription, tolerance: float, budget: Budget) -> None:
+        self.task, self.tolerance, self.budget = task, tolerance, budget
+        self.plan = task.layout.plan(task.layout.guess[task.layout.entry])
+        self.status = Status.STALLED
+        self.conflict: list[int] = []
+        self.detail = ""
+        self.not_finite_at: Point | None = None
+        self.is_conclusive = False  # Whether a failure would recur from any other start.
+        self.began = False  # Whether the guess could be integrated.
+        self._first_sites = frozenset(task.sites)
+        self._rescalings = 0
+        self._may_restart = True
+        f = task.formulation
+        self._equalities = np.array([a == b for c in f.constraints for a, b in zip(c.lower, c.upper, strict=True)], bool)
+
+    def run(self, most_iterations: int) -> None:
+        try:
+            self.status = self._descend(min(self.budget.limit, self.budget.used + most_iterations))
+        except Interrupted as interruption:
+            self.status = interruption.status
+
+    def _descend(self, last_iteration: int) -> Status:
+        task = self.task
+        base = task.survey(self.plan, scaling.ROUGH_RTOL)
+        if base.status != Status.SUCCESS:
+            return base.status
+        self.began = True
+        self._use_scales(scaling.first_scales(task, self.plan, base, probe=task.layout.start.states is None))
+        if not len(task.layout.entry):
+            return self._judge_fixed_plan()
+        self._distrust_adjoints()
+        for _ in range(_MOST_ROUNDS):
+            found = self._optimise(last_iteration)
+            if found.status in (Status.MAX_ITERATIONS, Status.UNBOUNDED):
+                return found.status
+            result = task.integrate(self.plan)
+            if result.status != Status.SUCCESS:
+                return result.status
+            verdict = self._review(found, result)
+            if verdict is not None:
+                return verdict
+        self.detail = "The path constraints still did not hold between the points at which they were enforced."
+        return Status.STALLED
+
+    def _use_scales(self, scale: Array) -> None:
+        self._coordinates = Coordinates(self.task.layout, scale)
+        if len(scale):
+            self.task.session.set_variables(self._coordinates)
+            self._hessian = scaling.first_hessian(self.task, self._coordinates, self._coordinates.of_plan(self.plan))
+
+    def _optimise(self, last_iteration: int) -> Optimum:
+        task, used = self.task, self.budget.used
+        task.send_sizes()
+        y = self._coordinates.of_plan(self.plan)
+        found = task.session.optimise(self.plan, y, self._hessian, self.tolerance, used, last_iteration - used)
+        self.budget.used += found.iterations
+        self.plan, self._hessian = self._coordinates.plan(found.y), found.hessian
+        rows = np.unique(task.table.kinds[found.conflicting]) - 1
+        self.conflict = rows[rows < task.table.user_rows].tolist()
+        self.not_finite_at = task.session.not_finite_at() if found.status == Status.NOT_FINITE else None
+        unless_interrupted(found.status)
+        return found
+
+    def _review(self, found: Optimum, result: Pass) -> Status | None:
+        """The ending, or None if something was mended and the SQP should go on."""
+        task = self.task
+        if task.cover(result.grid[-1]) or self._rescale(result):
+            return None
+        if found.status != Status.SUCCESS:
+            return None if self._distrust_adjoints() or self._restart(found) else found.status
+        worst, peaks = task.violations(result, floor=self._allowance())
+        if np.isnan(worst).any():
+            self.not_finite_at = self.task.session.not_finite_at()
+            return Status.NOT_FINITE
+        if self._refine(result, peaks) or self._distrust_adjoints():
+            return None
+        if not self._is_accurate(result):
+            if task.rtol > TIGHTEST_RTOL:
+                task.rtol = max(task.rtol / 100, TIGHTEST_RTOL)
+                return None
+            self.detail = "The result still changed at the tightest tolerance; the dynamics may be too unstable."
+            return Status.INTEGRATION_FAILED
+        if not self._is_stationary(found):
+            return None if self._restart(found) else Status.STALLED
+        return self._judge_feasibility(result, worst)
+
+    def _allowance(self) -> float:
+        """The error in a row, relative to its size, that counts as none."""
+        return 30 * max(self.tolerance, self.task.rtol)
+
+    def _rescale(self, result: Pass) -> bool:
+        if self._rescalings == _MOST_RESCALINGS:
+            return False
+        scale = scaling.rescale(self.task, self.plan, result, self._coordinates.scale)
+        if scale is not None:
+            self._rescalings += 1
+            self._use_scales(scale)
+        return scale is not None
+
+    def _restart(self, found: Optimum) -> bool:
+        """Once, go on from a stall with a fresh Hessian and a tighter integration."""
+        if not self._may_restart or found.status == Status.INFEASIBLE:
+            return False
+        self._may_restart = False
+        self.task.rtol = max(self.task.rtol / 100, TIGHTEST_RTOL)
+        self._use_scales(self._coordinates.scale)
+        return True
+
+    def _distrust_adjoints(self) -> bool:
+        """Compare them with a difference along one direction; if they fail, use differences from now on."""
+        task, coordinates = self.task, self._coordinates
+        if task.differences or not may_switch(task.formulation):
+            return False
+        step, y = 1e-4, coordinates.of_plan(self.plan)
+        direction = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)
+        direction[y + 2 * step * direction > coordinates.upper] *= -1
+        task.send_sizes()
+        status, values, gradients = task.session.gradients(self.plan, y)
+        if unless_interrupted(status) != Status.SUCCESS:
+            return False
+        near, far = (task.integrate(coordinates.plan(y + k * step * direction)).values for k in (1, 2))
+        slopes = (4 * near - far - 3 * values) / (2 * step)
+        doubt = 1e-3 * (np.abs(direction) @ np.abs(gradients)) + 0.1 * np.abs(far - 2 * near + values) / step
+        noise = 10 * task.rtol / step * task.row_sizes()
+        task.differences = bool((np.abs(slopes - direction @ gradients) > doubt + noise).any())
+        if task.differences:
+            task.rtol = max(task.rtol / 100, TIGHTEST_RTOL)
+        return task.differences
+
+    def _refine(self, result: Pass, peaks: Array) -> bool:
+        """Enforce paths and the limits of controls where they are broken; tell whether they were anywhere."""
+        task, f = self.task, self.task.formulation
+        peaks = peaks[~self._equalities[peaks[:, 0].astype(np.intp)]]
+        sites = around_peaks(task.sites, peaks) - task.sites
+        lengths = self.plan[: f.intervals]
+        limits = {
+            limit
+            for limit, excess in broken_limits(f.controls, task.layout.coefficients(self.plan), lengths)
+            if excess * (lengths[limit.interval] if limit.on_rate else 1)
+            > self._allowance() / 10 * task.sizes[1 + f.n + limit.control]
+        }
+        if not sites and limits <= task.limits:
+            return False
+        if sites:  # Added sites that have fallen far behind only slow the SQP down.
+            room = -task.table.excess(result.values) / task.row_sizes()
+            far = 10 * (peaks[:, 3] / task.function_sizes[1 + peaks[:, 0].astype(np.intp)]).max()
+            task.sites -= {site for site, row in task.table.site_rows.items() if room[row] > far} - self._first_sites
+        task.sites |= sites
+        task.limits |= limits
+        task.rebuild()
+        return True
+
+    def _is_accurate(self, result: Pass) -> bool:
+        """Whether a much tighter integration gives the same cost, constraints and states."""
+        task = self.task
+        if task.formulation.discrete:
+            return True
+        finer = task.integrate(self.plan, task.rtol / 100)
+        allowed = 3 * self._allowance()
+        return bool(
+            (np.abs(finer.values - result.values) <= allowed * task.row_sizes()).all()
+            and (np.abs(finer.states - result.states) <= 100 * allowed * task.state_sizes).all()
+        )
+
+    def _is_stationary(self, found: Optimum) -> bool:
+        task, coordinates = self.task, self._coordinates
+        task.send_sizes()
+        status, _, gradients = task.session.gradients(self.plan, found.y)
+        weights = np.concatenate(([1.0], -found.multipliers[1:])) / task.function_sizes[0]
+        slope = gradients @ weights
+        residual = np.abs(np.clip(slope, found.y - coordinates.upper, found.y - coordinates.lower))
+        terms = np.abs(gradients) @ np.abs(weights)
+        limit = 10 * max(self.tolerance, task.rtol) ** 0.5
+        return unless_interrupted(status) == Status.SUCCESS and bool((residual <= limit * np.maximum(terms, 1)).all())
+
+    def _judge_feasibility(self, result: Pass, worst: Array) -> Status:
+        task = self.task
+        allowed = 10 * self._allowance()
+        if (task.table.excess(result.values) > allowed * task.row_sizes()).any():
+            return Status.STALLED
+        relative = worst / task.function_sizes[1:]
+        if (relative > allowed)[~self._equalities].any():
+            return Status.STALLED
+        self.conflict = np.flatnonzero(relative > max(_EQUALITY_REMAINDER, allowed)).tolist()
+        if self.conflict:
+            self.is_conclusive = True
+            self.detail = (
+                "The equality holds at its collocation points, but the controls cannot keep it between them: "
+                "raise their `degree` or the number of `intervals`."
+            )
+        return Status.INFEASIBLE if self.conflict else Status.SUCCESS
+
+    def _judge_fixed_plan(self) -> Status:
+        result = self.task.integrate(self.plan, self.task.rtol / 100)
+        if result.status != Status.SUCCESS:
+            return result.status
+        worst, _ = self.task.violations(result)
+        if np.isnan(worst).any():
+            self.not_finite_at = self.task.session.not_finite_at()
+            return Status.NOT_FINITE
+        self.conflict = np.flatnonzero(worst > 10 * self._allowance() * self.task.function_sizes[1:]).tolist()
+        return Status.INFEASIBLE if self.conflict else Status.SUCCESS

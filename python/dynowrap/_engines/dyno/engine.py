@@ -1,0 +1,129 @@
+"""`DynoEngine`: tries one local solve after another until one passes every check."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dynowrap._engines.dyno import guesses
+from dynowrap._engines.dyno.descent import Budget, Descent
+from dynowrap._engines.dyno.layout import Layout
+from dynowrap._engines.dyno.outcome import describe, describe_plan
+from dynowrap._engines.dyno.session import Session
+from dynowrap._engines.dyno.sites import first_sites
+from dynowrap._engines.dyno.table import Site
+from dynowrap._engines.dyno.transcription import Interrupted, Transcription
+from dynowrap._engines.protocol import Options, Outcome, Start
+from dynowrap._formulation import Formulation
+from dynowrap._status import Status
+from dynowrap._watch import Watch
+
+MAX_UNKNOWNS = 3000
+_TOLERANCE, _RTOL, _SIMULATION_RTOL = 1e-9, 1e-9, 1e-10
+_ITERATIONS, _ITERATIONS_PER_START = 3000, 1500
+_MOST_NODE_VALUES = 300
+_MOST_DESCENTS = 4
+_FINAL = (Status.UNBOUNDED, Status.HIGH_INDEX, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
+
+
+class DynoEngine:
+    """Takes any model, traced or not. It serves `simulate` too."""
+
+    def __init__(self, formulation: Formulation, options: Options) -> None:
+        self._formulation, self._options = formulation, options
+        self._session = Session(formulation)
+
+    @staticmethod
+    def refusal(formulation: Formulation) -> str | None:
+        f, controls = formulation, formulation.controls
+        unknowns = int(f.p.free.sum() + f.x0.free.sum() + (f.grid.free if f.grid.equal else f.grid.lengths.free.sum()))
+        for k in np.flatnonzero(controls.lower < controls.upper):
+            unknowns += f.intervals * (controls.degree[k] + 1) - (f.intervals - 1) * controls.continuous[k]
+        if unknowns <= MAX_UNKNOWNS:
+            return None
+        return (
+            f"Its dense SQP takes at most {MAX_UNKNOWNS:,} unknowns, and there are {unknowns:,}: use fewer intervals, "
+            "or 'multiple-shooting' with a model that can be traced."
+        )
+
+    def simulate(self, start: Start, watch: Watch) -> Outcome:
+        f, self._session.watch = self._formulation, watch
+        with np.errstate(all="ignore"):
+            sites = first_sites(self._session, start) if f.discrete else set()
+            task = Transcription(self._session, Layout(f, start), self._options, _SIMULATION_RTOL, sites)
+            task.lower[:], task.upper[:] = -np.inf, np.inf
+            try:
+                return describe(task, task.layout.guess, task.survey(task.layout.guess))
+            except Interrupted:
+                return describe(task, task.layout.guess, self._session.latest)
+
+    def solve(self, start: Start, watch: Watch) -> Outcome:
+        self._session.watch = watch
+        with np.errstate(all="ignore"):
+            budget = Budget(_ITERATIONS if self._options.max_iterations is None else self._options.max_iterations)
+            return replace(self._search(start, budget), iterations=budget.used)
+
+    def _search(self, start: Start, budget: Budget) -> Outcome:
+        f = self._formulation
+        sites = first_sites(self._session, start)
+        if start.warm is not None and not start.shift:
+            sites |= start.warm
+        failures: list[Outcome] = []
+        descents = 0
+        for layout in self._layouts(start):
+            descent, outcome = self._descend(layout, sites, budget)
+            if outcome.status == Status.SUCCESS:
+                unmoved = budget.used == 0 and start.states is None and (f.running_cost or f.final_cost)
+                return self._leave_saddle(outcome, layout, sites, budget) if unmoved else outcome
+            if outcome.status in _FINAL or (outcome.status == Status.MAX_ITERATIONS and budget.used >= budget.limit):
+                if outcome.status in (Status.UNBOUNDED, Status.HIGH_INDEX):
+                    return outcome
+                best = min([outcome, *failures], key=self._rank)
+                return replace(best, status=outcome.status, detail="", not_finite_at=None, failed_at=None)
+            failures.append(outcome)
+            descents += descent.began
+            if descents == _MOST_DESCENTS or descent.is_conclusive:
+                break
+        return min(failures, key=self._rank)
+
+    def _layouts(self, start: Start) -> Iterator[Layout]:
+        """The user's guess; the same with the horizon cut into pieces, which tames instability; other guesses."""
+        f = self._formulation
+        plain = Layout(f, start)
+        yield plain
+        if not len(plain.entry):
+            return
+        every = math.ceil(f.intervals * plain.differential / _MOST_NODE_VALUES)
+        if 0 < every < f.intervals:
+            yield Layout(f, start, lift_every=every)
+        for other in guesses.other_starts(plain):
+            yield Layout(f, other)
+
+    def _descend(self, layout: Layout, sites: set[Site], budget: Budget) -> tuple[Descent, Outcome]:
+        options = self._options
+        tolerance = _TOLERANCE if options.tol is None else options.tol
+        task = Transcription(self._session, layout, options, min(_RTOL, max(tolerance, 1e-12)), sites)
+        descent = Descent(task, tolerance, budget)
+        descent.run(_ITERATIONS_PER_START if options.max_iterations is None else options.max_iterations)
+        return descent, describe_plan(descent)
+
+    def _leave_saddle(self, outcome: Outcome, layout: Layout, sites: set[Site], budget: Budget) -> Outcome:
+        """A guess that is stationary as it stands, as zero often is, need not be a minimum."""
+        other = next(guesses.other_starts(layout), None)
+        if other is None or budget.limit == 0:
+            return outcome
+        descent, second = self._descend(Layout(self._formulation, other), sites, budget)
+        gain = (second.cost - outcome.cost) * (1 if self._formulation.maximize else -1)
+        better = second.status == Status.SUCCESS and gain > 1e-7 * descent.task.function_sizes[0]
+        return second if better or second.status == Status.UNBOUNDED else outcome
+
+    def _rank(self, outcome: Outcome) -> tuple[int, float]:
+        """Feasible points by their cost, then a diagnosis of infeasibility, then whatever came first."""
+        if not math.isfinite(outcome.cost + outcome.violation):
+            return 3, 0.0
+        if outcome.status == Status.INFEASIBLE:
+            return 1, outcome.violation
+        if outcome.violation <= 1e-6:
+            return 0, -outcome.cost if self._formulation.maximize else outcome.cost
+        return 2, outcome.violation

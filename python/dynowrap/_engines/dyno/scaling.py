@@ -1,0 +1,214 @@
+"""Sizes of everything, found by trying the model out, so that no result depends on the units."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dynowrap import _basis
+from dynowrap._basis import Array
+from dynowrap._engines.dyno.layout import Coordinates
+from dynowrap._engines.dyno.session import Pass
+from dynowrap._engines.dyno.table import numbered_rows
+from dynowrap._engines.dyno.transcription import Transcription
+from dynowrap._function import Function
+from dynowrap._status import Status
+
+ROUGH_RTOL = 1e-6
+_NUDGE = 0.01
+_SAMPLES = 5
+
+
+def first_scales(task: Transcription, plan: Array, base: Pass, probe: bool) -> Array:
+    """The scale of each variable. It also sets the task's sizes, from `base`, the surveyed pass of `plan`."""
+    layout, f = task.layout, task.formulation
+    values = plan[layout.entry]
+    scale = np.ones(len(values))
+    measure_functions(task, plan, base)
+    prober = _Prober(task, plan, base)
+    for members in layout.groups():
+        group = layout.group[members[0]]
+        if group == 0:
+            scale[members] = np.maximum(values[members], task.sizes[0] / f.intervals)
+        elif layout.log[members[0]]:
+            scale[members] = values[members]
+        else:
+            scale[members] = amplitude = prober.amplitude(members, probe)
+            if group > f.n:
+                task.sizes[group] = max(amplitude, np.abs(values[members]).max())
+    moved = (prober.largest > 0) & (base.largest < 1e-3 * prober.largest)
+    task.state_sizes[moved] = prober.largest[moved]
+    scale[layout.is_node] = task.sizes[layout.group[layout.is_node]]
+    measure_functions(task, plan, base)
+    return scale
+
+
+class _Prober:
+    """Finds how far a group of variables must move to make a difference, judged by what is nonzero at the start."""
+
+    def __init__(self, task: Transcription, plan: Array, base: Pass) -> None:
+        self.task, self.base, self.values = task, base, plan[task.layout.entry]
+        self.largest = np.zeros(task.formulation.n)
+        self.states = task.layout.start.x0.guess != 0
+        distance = task.table.excess(base.values)
+        distance[0] = abs(base.values[0])
+        broken = distance > 1e-6 * task.row_sizes()
+        # Room to spare says little about sizes, so it serves only when nothing else does.
+        self.rows = broken if broken.any() or self.states.any() else np.isfinite(distance) & (distance < 0)
+        self.distance = np.abs(distance)
+
+    def amplitude(self, members: NDArray[np.intp], probe: bool) -> float:
+        layout = self.task.layout
+        lower, upper = float(layout.lower[members[0]]), float(layout.upper[members[0]])
+        guess, room = float(np.abs(self.values[members]).max()), upper / 2 - lower / 2
+        if math.isfinite(room):
+            amplitude, least, most = room, 0.0, 1000.0
+        elif guess > 0:
+            amplitude, least, most = guess, 1e-3, math.inf
+        else:
+            amplitude, least, most = 1.0, 0.5, 2.0
+        if not probe and guess > 0:
+            return min(amplitude, 100 * guess)
+        first, floor = amplitude, min(guess, room)
+        too_small, too_large, largest = 0.0, math.inf, None
+        for _ in range(16):
+            effect, reached = self._effect(members, amplitude)
+            largest = largest if reached is None else reached
+            if effect == 0 and too_large == math.inf and amplitude >= min(1e12 * first, room):
+                return first
+            if least <= effect <= most and effect < math.inf or (effect > most and amplitude <= floor):
+                break
+            too_small, too_large = (amplitude, too_large) if effect < least else (too_small, amplitude)
+            if too_large < 2 * too_small:
+                break
+            least, most = 0.5, 2.0
+            amplitude *= 1e4 if effect == 0 else 0.03 if effect == math.inf else min(max(effect**-0.75, 1e-4), 1e4)
+            if not too_small < amplitude < too_large:
+                amplitude = math.sqrt(too_small * too_large)
+            amplitude = min(max(amplitude, floor), room)
+        if largest is not None:
+            np.maximum(self.largest, largest, out=self.largest)
+        return amplitude
+
+    def _moved(self, members: NDArray[np.intp], amplitude: float) -> Pass:
+        layout, values = self.task.layout, self.values.copy()
+        upward = layout.upper[members] - values[members] >= np.minimum(amplitude, values[members] - layout.lower[members])
+        values[members] += np.where(upward, amplitude, -amplitude)
+        return self.task.integrate(layout.plan(values), ROUGH_RTOL, steps=10 * self.base.steps + 2000)
+
+    def _effect(self, members: NDArray[np.intp], amplitude: float) -> tuple[float, Array | None]:
+        """The largest relative change that the move makes, and the magnitudes of the states after it."""
+        base, moved = self.base, self._moved(members, amplitude)
+        if moved.status != Status.SUCCESS:
+            return math.inf, None
+        change = np.abs(moved.values - base.values)[self.rows] / self.distance[self.rows]
+        drift = np.abs(moved.states - base.states).max(axis=0)[self.states] / self.task.state_sizes[self.states]
+        effect = max(change.max(initial=0.0), drift.max(initial=0.0))
+        if not (self.rows.any() or self.states.any()):
+            # With nothing to compare to, the cost's own bend sets the scale.
+            half = self._moved(members, amplitude / 2).values[0]
+            bend, slope = 2 * moved.values[0] - 4 * half, 4 * half - moved.values[0]
+            effect = abs(bend / slope) if abs(slope) > 1e-12 * abs(bend) > 0 else 1.0
+        return (float(effect) if effect > 10 * ROUGH_RTOL else 0.0), moved.largest
+
+
+def rescale(task: Transcription, plan: Array, result: Pass, scale: Array) -> Array | None:
+    """New scales, and new sizes in the task, if those in use are far from what the point now shows."""
+    layout, f = task.layout, task.formulation
+    before = np.concatenate((task.sizes, task.function_sizes))
+    now = np.concatenate(
+        ([result.grid[-1] - result.grid[0]], result.largest, task.control_magnitudes(plan), layout.parameters(plan))
+    )
+    now = np.abs(now)
+    # What has all but vanished was driven to zero; that says nothing about its size.
+    vanished = now < 1e-5 * task.sizes
+    vanished[1 : 1 + f.n] &= layout.start.x0.free | (layout.start.x0.guess == 0)
+    if not vanished[1:].all() and vanished[1 : 1 + f.n].any() and (now < 1e-2 * task.sizes)[1 : 1 + f.n].all():
+        vanished[1 : 1 + f.n] = now[1 : 1 + f.n] == 0
+    task.sizes[:] = np.where(vanished, task.sizes, now)
+    measure_functions(task, plan, result)
+    ratio = np.concatenate((task.sizes, task.function_sizes)) / before
+    watched = np.ones(len(ratio), np.bool_)
+    watched[1 + f.n : len(task.sizes)] = False
+    values = np.abs(plan[layout.entry])
+    if ratio[watched].min() > 1 / 30 and ratio[watched].max() < 1000 and (values < 1000 * scale)[~layout.log].all():
+        task.sizes[:], task.function_sizes[:] = np.split(before, [len(task.sizes)])
+        return None
+    scale = np.where(layout.is_node, task.sizes[layout.group], scale)
+    for members in layout.groups():
+        group, largest = layout.group[members[0]], values[members].max()
+        if not vanished[group] and largest > 0:
+            scale[members] = min(largest, (layout.upper[members] / 2 - layout.lower[members] / 2).max())
+    return np.where(layout.log, values, scale)
+
+
+def measure_functions(task: Transcription, plan: Array, result: Pass) -> None:
+    """Set the size of the cost and of each row: how much it changes when its inputs change by their sizes."""
+    f, sizes = task.formulation, np.zeros_like(task.function_sizes)
+    along = np.unique(np.linspace(0, f.intervals, _SAMPLES).round().astype(np.intp))
+    duration = f.intervals if f.discrete else task.sizes[0]
+    if f.running_cost is not None:
+        sizes[:1] += duration * _variation(task, f.running_cost, plan, result, along)
+    if f.final_cost is not None:
+        sizes[:1] += _variation(task, f.final_cost, plan, result, along[-1:])
+    for first, constraint in numbered_rows(f):
+        if constraint.function is None:
+            size = task.state_sizes[list(constraint.states)]
+        else:
+            places = along[-1:] if constraint.kind == "final" else along
+            if constraint.time is not None:
+                places = np.abs(result.grid - constraint.time).argmin(keepdims=True)
+            size = _variation(task, constraint.function, plan, result, places)
+            size *= duration if constraint.kind == "integral" else 1
+        nearest = np.minimum(np.abs(constraint.lower), np.abs(constraint.upper))
+        sizes[1 + first : 1 + first + len(size)] = np.where(size > 0, size, nearest)
+    task.function_sizes[:] = np.where((sizes > 0) & (sizes < np.inf), sizes, task.function_sizes)
+
+
+def _variation(task: Transcription, function: Function, plan: Array, result: Pass, places: NDArray[np.intp]) -> Array:
+    """The median, over some grid points, of the summed changes of each output."""
+    f, layout, model = task.formulation, task.layout, task.session.models[function]
+    times = result.grid[places]
+    controls = _basis.evaluate(f.controls.degree, result.grid, layout.coefficients(plan), times)
+    points = np.column_stack((times, result.states[places], controls, np.tile(layout.parameters(plan), (len(times), 1))))
+    # Steps head for the middle of where the model has been, so that they stay in its domain.
+    middle = np.concatenate(([result.grid.mean()], result.states.mean(axis=0), np.full(f.m + f.n_p, np.inf)))
+    inputs = np.flatnonzero(np.concatenate(([f.grid.free], task.lower[1:] < task.upper[1:])))
+    changes = np.zeros((len(points), function.n_out))
+    for point, change in zip(points, changes, strict=True):
+        steps = _NUDGE * np.minimum(task.sizes, task.upper - task.lower)
+        steps[(point > middle) | (point + steps > task.upper)] *= -1
+        moved = (point + np.diag(steps)[inputs] if len(point) < 500 else [point + steps]) if len(inputs) else [point]
+        differences = np.abs(np.array([model.evaluate(z) for z in moved]) - model.evaluate(point))
+        change += np.where(np.isfinite(differences), differences, 0.0).sum(axis=0)
+    changes.sort(axis=0)
+    median = changes[len(changes) // 2]
+    return np.where(median > 1e-6 * changes[-1], median, changes[-1]) / _NUDGE
+
+
+def first_hessian(task: Transcription, coordinates: Coordinates, y: Array) -> Array:
+    """A diagonal start for the SQP, from the cost's curvature along a zigzag in each group of variables.
+
+    The states smooth a zigzag away, so it shows the many small eigenvalues, which updates would be slow to find.
+    """
+    layout, f = task.layout, task.formulation
+    diagonal = np.full(len(y), FLOOR / f.intervals)
+    has_cost = f.running_cost is not None or f.final_cost is not None
+    for members in layout.groups():
+        diagonal[members] = FLOOR / len(members)
+        if has_cost and layout.group[members[0]] != 0:
+            diagonal[members] = max(diagonal[members[0]], _curvature(task, coordinates, y, members))
+    return np.diag(diagonal)
+
+
+FLOOR = 0.01
+
+
+def _curvature(task: Transcription, coordinates: Coordinates, y: Array, members: NDArray[np.intp]) -> float:
+    step = 0.02
+    centre, zigzag = y.copy(), np.zeros(len(y))
+    centre[members] = np.clip(y[members], coordinates.lower[members] + step, coordinates.upper[members] - step)
+    zigzag[members] = step * (-1.0) ** np.arange(len(members))
+    costs = [task.integrate(coordinates.plan(centre + k * zigzag)).values[0] for k in (-1, 0, 1)]
+    curvature = (costs[0] - 2 * costs[1] + costs[2]) / (task.function_sizes[0] * step**2 * len(members))
+    return float(curvature) if math.isfinite(curvature) else 0.0

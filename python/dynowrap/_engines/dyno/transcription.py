@@ -1,0 +1,143 @@
+"""One problem from one start, as the core sees it: the plan's layout, the rows, the sizes and the tolerances."""
+
+import numpy as np
+
+from dynowrap._basis import Array
+from dynowrap._engines.dyno.layout import Layout
+from dynowrap._engines.dyno.polynomials import first_limits
+from dynowrap._engines.dyno.session import ANY_STEPS, Pass, Session
+from dynowrap._engines.dyno.table import Site, Table, numbered_rows
+from dynowrap._engines.protocol import Options
+from dynowrap._status import Status
+
+TIGHTEST_RTOL = 1e-13
+_UNKNOWN_SIZE = 1e-6  # Too small a size costs a few steps; too large a size costs the answer.
+_ATOL_SHARE = 0.01  # By default, atol is this share of rtol times each state's size.
+
+
+class Interrupted(Exception):
+    """The time limit, or a limit on size, ended a call of the core."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+def unless_interrupted(status: Status) -> Status:
+    if status in (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE):
+        raise Interrupted(status)
+    return status
+
+
+class Transcription:
+    """Keeps the session in step with its own attributes. Only one at a time may use a session.
+
+    Attributes
+    ----------
+    sizes : ndarray
+        Typical magnitudes of t, x, u and p; `state_sizes` is a view of it.
+    function_sizes : ndarray
+        The same for the cost and the user's rows.
+    """
+
+    def __init__(self, session: Session, layout: Layout, options: Options, rtol: float, sites: set[Site]) -> None:
+        f = self.formulation = session.formulation
+        self.session, self.layout, self._atol = session, layout, options.atol
+        self.rtol = self._first_rtol = options.rtol or rtol
+        self.differences = False
+        self.sites, self.limits = set(sites), set(first_limits(f.controls, f.intervals))
+        start = layout.start
+        inputs = np.concatenate((self.control_magnitudes(layout.guess), np.abs(start.p.guess)))
+        states = np.abs(start.x0.guess)
+        states = np.where(states > 0, states, np.where(np.arange(f.n) < layout.differential, _UNKNOWN_SIZE, 1.0))
+        self.sizes = np.concatenate(([start.grid[-1] - start.grid[0]], states, np.where(inputs > 0, inputs, 1.0)))
+        self.state_sizes = self.sizes[1 : 1 + f.n]
+        self.function_sizes = np.ones(1 + len(f.row_names))
+        unbounded = np.full(1 + f.n, np.inf)
+        self.lower = np.concatenate((-unbounded, f.controls.lower, start.p.lower))
+        self.upper = np.concatenate((unbounded, f.controls.upper, start.p.upper))
+        self._sized_until = -np.inf
+        self._breakpoints = np.empty(0)
+        self.cover(start.grid[-1])
+        self.rebuild()
+
+    def cover(self, tf: float) -> bool:
+        """Make sure that the core knows the breakpoints up to `tf` and some way past it; tell whether any were new."""
+        f, grid = self.formulation, self.formulation.grid
+        if tf <= self._sized_until:
+            return False
+        self._sized_until = grid.t0 + 4 * (tf - grid.t0) if grid.free else tf + 1e-9 * (tf - grid.t0)
+        found = [g.breakpoints_within(grid.t0, self._sized_until) for g in f.functions if g is not f.initial]
+        known, self._breakpoints = len(self._breakpoints), np.unique(np.concatenate([f.breakpoints, *found]))
+        self.session.set_plan(self.layout, self._breakpoints)
+        return len(self._breakpoints) > known
+
+    def rebuild(self) -> None:
+        """Call after changing `sites` or `limits`."""
+        self.table = Table(self.layout, self.session.numbers, sorted(self.sites), sorted(self.limits))
+        self.session.set_table(self.table)
+
+    def control_magnitudes(self, plan: Array) -> Array:
+        offset = self.formulation.controls.offset
+        return np.maximum.reduceat(np.abs(self.layout.coefficients(plan)).max(axis=0), np.array(offset[:-1], np.intp))
+
+    def row_sizes(self) -> Array:
+        return np.concatenate((self.function_sizes, self.sizes))[self.table.kinds]
+
+    def send_sizes(self, rtol: float | None = None) -> None:
+        """Call after changing sizes or tolerances. An `rtol` given here serves until the next call."""
+        f, layout, rtol = self.formulation, self.layout, rtol or self.rtol
+        # A tighter run gains still more in atol, since an error in a small state may grow with the state.
+        tightening = min(rtol / self._first_rtol, 1.0)
+        atol = _ATOL_SHARE * rtol * tightening**0.5
+        if self._atol is not None:
+            atol = max(self._atol / self.state_sizes.max() * tightening, 1e-30)
+        controls = np.repeat(self.sizes[1 + f.n : 1 + f.n + f.m], np.diff(f.controls.offset))
+        nodes = self.state_sizes[: layout.width - layout.n_coefficients]
+        inputs = np.concatenate((controls, nodes, self.sizes[1 + f.n + f.m :], self.state_sizes[layout.free_x0]))
+        slack = max(min(100.0 if f.compiled else 1000.0, 1e-4 / rtol), 1.0)
+        point = np.array((self.sizes, self.lower, self.upper))
+        self.session.set_sizes((rtol, atol, slack), self.differences, point, inputs, self.row_sizes())
+
+    def integrate(self, plan: Array, rtol: float | None = None, steps: int = ANY_STEPS) -> Pass:
+        self.send_sizes(rtol)
+        result = self.session.integrate(plan, steps)
+        unless_interrupted(result.status)
+        return result
+
+    def survey(self, plan: Array, rtol: float | None = None) -> Pass:
+        """Integrate with no knowledge of the states' sizes, and learn them."""
+        result = self.integrate(plan, rtol)
+        for _ in range(8):
+            shrunk = (result.largest > 0) & (result.largest < 0.01 * self.state_sizes)
+            if result.status != Status.SUCCESS or not shrunk.any():
+                break
+            earlier = self.state_sizes.copy()
+            self.state_sizes[shrunk] = result.largest[shrunk]
+            finer = self.integrate(plan, rtol, steps=10 * result.steps + 1000)
+            if finer.status != Status.SUCCESS:  # Those states are rounding noise.
+                self.state_sizes[:] = earlier
+                return self.integrate(plan, rtol)
+            result = finer
+        if result.status == Status.SUCCESS:
+            np.maximum(self.state_sizes, result.largest, out=self.state_sizes)
+        return result
+
+    def violations(self, result: Pass, floor: float = 0.0) -> tuple[Array, Array]:
+        """Of the latest pass: the worst excess of each of the user's rows, and the peaks of the paths.
+
+        A peak is (row, interval, fraction, excess), for an excess above `floor` times the row's size. The excess is
+        NaN if a function has no value somewhere.
+        """
+        f, kinds = self.formulation, self.table.kinds
+        worst = np.zeros(len(self.function_sizes) + len(self.sizes))
+        np.maximum.at(worst, kinds[1:], self.table.excess(result.values)[1:])
+        worst, peaks = worst[1 : len(self.function_sizes)], [np.empty((0, 4))]
+        for first, constraint in numbered_rows(f):
+            if constraint.kind == "path" and not f.discrete:
+                rows = slice(first, first + len(constraint.lower))
+                least = floor * self.function_sizes[1:][rows]
+                status, excess, found = self.session.peaks(constraint.function, constraint.lower, constraint.upper, least)
+                unless_interrupted(status)
+                worst[rows] = np.maximum(worst[rows], excess)
+                peaks.append(found + np.array([first, 0, 0, 0]))
+        return worst, np.concatenate(peaks)
