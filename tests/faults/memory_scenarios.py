@@ -8,10 +8,11 @@ import time
 import warnings
 from pathlib import Path
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from fault_cases import METHODS, problem_for
+
+import dynowrap as dw
 
 
 def memory():
@@ -99,7 +100,7 @@ def past_the_limits():
         with pytest.raises(ValueError, match=r"limit|at most"):
             attempt()
     assert time.process_time() - began < 1
-    with pytest.warns(dw.TraceWarning, match="operations"):
+    with pytest.raises(ValueError, match="operations"):
         dw.Solver(dw.Problem(interminable, [1], 1))
 
 

@@ -4,12 +4,13 @@ import itertools
 import warnings
 from functools import cache
 
-import dynowrap as dw
 import numpy as np
 import pytest
-from dynowrap import legacy
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
+
+import dynowrap as dw
+from dynowrap import legacy
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynowrap.TraceWarning")
 

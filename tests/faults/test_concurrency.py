@@ -2,9 +2,10 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-import dynowrap as dw
 import pytest
 from fault_cases import METHODS, fingerprint, oscillator, problem_for
+
+import dynowrap as dw
 
 STARTS = [[1 + 0.05 * i, 0.1 * i] for i in range(8)]
 

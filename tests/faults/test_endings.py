@@ -1,8 +1,9 @@
 """Each way to fail has its status, one warning, and a message with its cause."""
 
-import dynowrap as dw
 import numpy as np
 import pytest
+
+import dynowrap as dw
 
 pytestmark = pytest.mark.parametrize("method", ["auto", "multiple-shooting", "dyno"])
 

@@ -5,10 +5,11 @@ import signal
 import threading
 import time
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from fault_cases import METHODS, endless, fingerprint, problem_for
+
+import dynowrap as dw
 
 each_method = pytest.mark.parametrize("method", METHODS)
 

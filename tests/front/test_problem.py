@@ -2,9 +2,10 @@ import math
 import pickle
 
 import cloudpickle
-import dynowrap as dw
 import numpy as np
 import pytest
+
+import dynowrap as dw
 from dynowrap import _basis
 from dynowrap._formulation import Formulation
 from dynowrap._trajectory import Trajectory

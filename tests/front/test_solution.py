@@ -6,9 +6,10 @@ import sys
 import zipfile
 from pathlib import Path
 
-import dynowrap as dw
 import numpy as np
 import pytest
+
+import dynowrap as dw
 
 FIRST_VERSION = Path(__file__).with_name("solution_version_1.npz")
 AWKWARD = ["=1+1", "<b>$\\frac{$</b>", "_hidden, \x1b[2J"]

@@ -4,9 +4,10 @@ import pickle
 import sys
 
 import cloudpickle
-import dynowrap as dw
 import numpy as np
 import pytest
+
+import dynowrap as dw
 from dynowrap._engines import Outcome, engine_class
 from dynowrap._solver import solver as solver_module
 from dynowrap._solver import starts
@@ -59,6 +60,12 @@ def test_x0_as_a_function_follows_an_override_of_p(method):
     assert solver.solve(p=[1.5]).x[[0, -1], 0] == pytest.approx([-1.5, 1.5], abs=1e-5)
     with pytest.raises(ValueError, match="computes it from p"):
         solver.solve(x0=[0])
+
+
+@both_engines
+def test_a_final_cost_need_not_be_defined_at_the_start(method):
+    problem = transfer(controls=dw.Control(1), constraints=[], final_cost=lambda t, x, u, p: -8 * math.log(x[0]))
+    assert dw.solve(problem, method=method).x[-1] == pytest.approx([2], rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import sys
 import textwrap
 from pathlib import Path
 
-import dynowrap as dw
 import pytest
+
+import dynowrap as dw
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

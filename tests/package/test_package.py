@@ -6,8 +6,9 @@ import sys
 from importlib import metadata, resources
 from pathlib import Path
 
-import dynowrap as dw
 import pytest
+
+import dynowrap as dw
 from dynowrap import _cli, _core
 
 ROOT = Path(__file__).parents[2]

@@ -1,5 +1,6 @@
 """The problem, normalised."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from dynowrap._function import Function
 from dynowrap._problem import At, Periodic, Problem, checks
 from dynowrap._problem.checks import ModelFunction
 from dynowrap._problem.problem import check_states
+from dynowrap._trace.results import is_domain_error
 
 _OPEN_HORIZON = 100  # With no upper bound on tf, breakpoints are sought over so many times the guessed horizon.
 
@@ -65,16 +67,17 @@ class Formulation:
         self.n, self.m, self.n_p = len(self.x0.guess), len(problem.controls), len(problem.parameters)
         self.intervals = len(grid.times) - 1
 
-        self._point = (self.x0.guess, self.first_controls(self.controls.guess[0]), self.p.guess)
+        self._u = self.first_controls(self.controls.guess[0])
+        running, final = problem.running_cost, problem.final_cost
         self.dynamics = self._function(problem.dynamics, "dynamics", grid.t0, self.n)
-        self.running_cost = self._optional(problem.running_cost, "running_cost", grid.t0, 1)
-        self.final_cost = self._optional(problem.final_cost, "final_cost", grid.tf, 1)
+        self.running_cost = None if running is None else self._function(running, "running_cost", grid.t0, 1)
+        self.final_cost = None if final is None else self._later(final, "final_cost", grid.tf, 1)
         self.constraints = self._constraints()
         self.events = tuple(
             [
                 EventFunctions(
                     self._function(event.condition, f"events[{i}].condition", grid.t0, 1),
-                    self._optional(event.jump, f"events[{i}].jump", grid.t0, self.n),
+                    None if event.jump is None else self._later(event.jump, f"events[{i}].jump", grid.t0, self.n),
                     event.direction,
                 )
                 for i, event in enumerate(problem.events)
@@ -117,14 +120,30 @@ class Formulation:
         check_states(self.problem, initial.n_out)
         return initial, initial_at(initial, self.p.guess)
 
-    def _function(self, f: ModelFunction, name: str, t: float, n_out: int | None) -> Function:
-        arguments: list[Any] = [t, *self._point]
+    def _function(self, f: ModelFunction, name: str, t: float, n_out: int | None, x: Array | None = None) -> Function:
+        arguments: list[Any] = [t, self.x0.guess if x is None else x, self._u, self.p.guess]
         function = Function(f, name=name, arguments=arguments, n_out=n_out, compile=self._compile)
         self.functions.append(function)
         return function
 
-    def _optional(self, f: ModelFunction | None, name: str, t: float, n_out: int) -> Function | None:
-        return None if f is None else self._function(f, name, t, n_out)
+    def _later(self, f: ModelFunction, name: str, t: float, n_out: int | None) -> Function:
+        """A function that is first needed after the start, so that x0 may lie outside its domain."""
+        try:
+            return self._function(f, name, t, n_out)
+        except Exception as error:
+            if not is_domain_error(error):
+                raise
+            for x in self._plausible_states():
+                with suppress(ArithmeticError, ValueError):
+                    return self._function(f, name, t, n_out, x)
+            raise
+
+    def _plausible_states(self) -> list[Array]:
+        x0, slope = self.x0.guess, np.nan_to_num(self.dynamics.value, posinf=0, neginf=0)
+        drift = (slope - x0) * self.intervals if self.discrete else slope * (self.grid.tf - self.grid.t0)
+        uneven = np.where(x0 == 0, 1.0, np.abs(x0)) * np.linspace(1, 0.5, self.n)
+        steps = [share * uneven for size in (0.1, 1, 10, 1000) for share in (size, -size)]
+        return [x0 + step for step in (drift, 0.1 * drift, *steps)]
 
     def _constraints(self) -> tuple[Rows, ...]:
         found, total = [], 0
@@ -134,8 +153,10 @@ class Formulation:
                 found.append(rows.periodic_rows(constraint, name, self.state_names, self.n - self.algebraic))
                 continue
             time = rows.time_of(constraint, name, self.grid, self.discrete) if isinstance(constraint, At) else None
-            t = time if time is not None else self.grid.tf if constraint.kind == "final" else self.grid.t0
-            function = self._function(constraint.f, name, t, None)
+            if constraint.kind in ("path", "integral"):
+                function = self._function(constraint.f, name, self.grid.t0, None)
+            else:
+                function = self._later(constraint.f, name, self.grid.tf if time is None else time, None)
             total += function.n_out
             _limits.check_size("constraint rows", total, _limits.MAX_CONSTRAINT_ROWS)
             found.append(rows.rows_of(constraint, function, name, time))
