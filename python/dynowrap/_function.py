@@ -5,12 +5,13 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from dynowrap._model import Model, Vector
-from dynowrap._signal import SIGNAL_CALLS, Signal
+from dynowrap._signal import SIGNAL_CALLS, Signal, SignalCalls
 from dynowrap._trace import TraceWarning, inline
 from dynowrap._trace.arrays import InputArray, objects
 from dynowrap._trace.breakpoints import find_breakpoints
@@ -60,9 +61,8 @@ class Function:
         self.function, self.name = function, name
         point, shapes = _flatten(arguments)
         self.n_in, self._call = len(point), _caller(shapes)
-        context = _quiet_context()
-        signal_calls: list[tuple[Signal, float]] = []
-        context.run(SIGNAL_CALLS.set, signal_calls)
+        signal_calls: SignalCalls = []
+        context = _quiet_context(signal_calls)
         self.value = checked(context.run(self._call, function, point.copy()), name, n_out)
         self.n_out = len(self.value)
         context.run(SIGNAL_CALLS.set, None)
@@ -70,11 +70,10 @@ class Function:
             try:
                 context.run(self._trace, point)
             except TooManyOperations as error:
-                raise ValueError(
-                    f"`{name}` is too large to trace: {error}, which is the limit. With compile=False it runs as a callback."
-                ) from None
+                advice = "With compile=False it runs as a callback."
+                raise ValueError(f"`{name}` is too large to trace: {error}, which is the limit. {advice}") from None
         if self.record is None and shapes and not shapes[0]:
-            self._signal_times = context.run(self._find_signal_times, point, signal_calls)
+            self._signal_times = self._find_signal_times(point, signal_calls)
 
     @property
     def breakpoints(self) -> Vector:
@@ -100,9 +99,9 @@ class Function:
     def model(self, varies: Sequence[bool] | None = None) -> Model:
         return Model(self.record or self.callback(), [True] * self.n_in if varies is None else varies, self.n_out)
 
-    def callback(self) -> Callable[[int, Vector], Vector]:
+    def callback(self, signal_calls: SignalCalls | None = None) -> Callable[[int, Vector], Vector]:
         """A checked call for one thread, on a vector that it may keep. Arithmetic and domain errors give NaN."""
-        run, call, function, shape = _quiet_context().run, self._call, self.function, (self.n_out,)
+        run, call, function, shape = _quiet_context(signal_calls).run, self._call, self.function, (self.n_out,)
 
         def evaluate(request: int, point: Vector) -> Vector:
             try:
@@ -138,7 +137,7 @@ class Function:
     def _compare(self, record: Record, point: Vector, guarded: bool) -> str | None:
         """How the record differs from the plain function at the example and two points near it, if it does."""
         model = Model(record, [False] * self.n_in, self.n_out)
-        points = point + _nudges(self.n_in) * np.where(point == 0, 1.0, point)
+        points = tuple(point + _nudges(self.n_in) * np.where(point, point, 1.0))
         traced = [model.evaluate(at).tolist() for at in (point, *points)]
         plain = [self.value.tolist()]
         for at, expected in zip(points, traced[1:], strict=True):
@@ -148,7 +147,7 @@ class Function:
                 if not is_domain_error(error) and not (guarded and math.isnan(sum(expected))):
                     raise
                 plain.append(expected)
-        if plain == traced:
+        if all(map(math.isclose, chain(*plain), chain(*traced))):
             return None
         # Rounding errors follow the size of the terms. Near an equilibrium only the other points show that size.
         sizes = [
@@ -161,20 +160,19 @@ class Function:
                     return f"result {i} is {a!r} in a plain call and {b!r} on the tape"
         return None
 
-    def _find_signal_times(self, point: Vector, calls: list[tuple[Signal, float]]) -> Vector:
+    def _find_signal_times(self, point: Vector, calls: SignalCalls) -> Vector:
         """The times of a callback's signals, allowing for arguments such as `t - delay` and `t / 60`."""
         times = [signal.t for signal in reachable(self.function, Signal) if all(signal is not s for s, _ in calls)]
         if calls:
             later, later_calls = point.copy(), calls[:0]
             later[0] += 2.0**-10 * max(1, abs(point[0]))
             step = later[0] - point[0]
-            SIGNAL_CALLS.set(later_calls)
-            self.callback()(0, later)
+            self.callback(later_calls)(0, later)
             if [signal for signal, _ in calls] != [signal for signal, _ in later_calls]:
                 times += [signal.t for signal, _ in calls + later_calls]
             else:
                 for (signal, first), (_, second) in zip(calls, later_calls, strict=True):
-                    rate = float(f"{(second - first) / step:.9g}")
+                    rate = 1.0 if math.isclose(second - first, step) else (second - first) / step
                     if abs(rate) > 0:
                         times.append((signal.t - (first - rate * point[0])) / rate)
         return np.unique(np.concatenate(times)) if times else np.empty(0)
@@ -188,10 +186,11 @@ def warn_untraced(functions: Iterable[Function | None], stacklevel: int = 2) -> 
         warnings.warn(" ".join([*causes, advice]), TraceWarning, stacklevel=stacklevel + 1)
 
 
-def _quiet_context() -> contextvars.Context:
+def _quiet_context(signal_calls: SignalCalls | None) -> contextvars.Context:
     """A context without NumPy's floating-point warnings. Entering it costs far less than `np.errstate`."""
     context = contextvars.copy_context()
     context.run(np.seterr, all="ignore")
+    context.run(SIGNAL_CALLS.set, signal_calls)
     return context
 
 

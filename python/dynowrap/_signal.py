@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from dynowrap._trace import tables
 from dynowrap._trace.arrays import elementwise, has_symbols
 
+SignalCalls = list[tuple["Signal", float]]
+
 # While a function is examined, the signals that it calls enter themselves and their argument here.
-SIGNAL_CALLS: ContextVar[list[tuple["Signal", float]] | None] = ContextVar("signal_calls", default=None)
+SIGNAL_CALLS: ContextVar[SignalCalls | None] = ContextVar("signal_calls", default=None)
 
 
 class Signal:

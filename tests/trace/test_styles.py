@@ -29,6 +29,7 @@ SPLINES = [
     scipy.interpolate.CubicSpline(GRID, [1, 2, 0, 3, 1], bc_type="periodic"),
     scipy.interpolate.PchipInterpolator(GRID, TABLE, extrapolate=False),
     scipy.interpolate.make_interp_spline(GRID, TABLE, k=2),
+    scipy.interpolate.interp1d([-5, 5], [1, 2]),
     scipy.interpolate.interp1d(GRID, TABLE, fill_value="extrapolate"),
     scipy.interpolate.interp1d(GRID, TABLE, "cubic", bounds_error=False, fill_value=(7, 8)),
     scipy.interpolate.interp1d(GRID, TABLE, "previous", bounds_error=False, fill_value=0),
@@ -273,7 +274,8 @@ STYLES |= {
     ]),
     "reductions": lambda t, x, u, p: np.hstack([
         x.sum(), x.mean(), np.prod(x), x.max(), np.min(x), np.max([t, x[0]]), np.cumsum(x), np.diff(x), np.var(x),
-        np.std(x), np.trapezoid(x, dx=t), np.outer(x, x).max(axis=0), np.sum([t, x[0]]), np.average(x, weights=[1, 2, 3]),
+        np.std(x), np.trapezoid(x, dx=t), np.outer(x, x).max(axis=0), np.sum([t, x[0]]),
+        np.average(x, weights=[1, 2, 3]),
     ]),
     "products": lambda t, x, u, p: np.hstack([
         MATRIX @ x, x @ MATRIX, x @ x, MATRIX.dot(x), np.dot(MATRIX, x), x.dot(x), np.cross(x, [1, t, 2]), SPARSE @ x,

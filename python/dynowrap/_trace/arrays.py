@@ -16,6 +16,9 @@ Objects = NDArray[Any]
 FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}  # Filled by `numpy_functions.py`.
 
 _OWN_LOOP = (np.add, np.subtract, np.multiply, np.negative)  # NumPy's loop over objects does the same, faster.
+_REFLECTED = {
+    np.add: Symbol.__radd__, np.subtract: Symbol.__rsub__, np.multiply: Symbol.__rmul__, np.divide: Symbol.__rtruediv__
+}  # fmt: skip
 _IDENTITIES = {"logical_and": True, "logical_or": False}
 # These write into their argument or return a view of it, so they must not be given a numeric copy.
 _ALIASING = frozenset({
@@ -78,6 +81,10 @@ def matmul(a: Any, b: Any) -> Any:
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     function = UFUNCS.get(ufunc.__name__)
     if function and method == "__call__" and not options:
+        if len(inputs) == 1 and type(inputs[0]) is Symbol:
+            return function(inputs[0])
+        if ufunc in _REFLECTED and type(inputs[0]) is np.float64 and type(inputs[1]) is Symbol:
+            return _REFLECTED[ufunc](inputs[1], inputs[0])  # A coefficient from an array, times a variable.
         for operand in inputs:
             if type(operand) is not Symbol and not isinstance(operand, (float, int)):
                 break
@@ -126,7 +133,7 @@ def writable(value: Any) -> Any:
     return value
 
 
-def _array_function(_: Any, function: Any, types: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _array_function(_: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
     return call_library(function, *arguments, **options)
 
 

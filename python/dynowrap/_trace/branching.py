@@ -45,8 +45,10 @@ class BranchingTrace:
         twin, tape = self.twins(function), self._tape
         leaves: list[tuple[Path, list[int] | None]] = []
         errors: list[Exception] = []
+        keeps_state = False
 
         def run() -> list[Any] | None:
+            nonlocal keeps_state
             try:
                 values: list[Any] | None = call(twin)
             except Exception as error:
@@ -55,13 +57,14 @@ class BranchingTrace:
                 tape.guarded |= not is_domain_error(error)
                 errors.append(error)
                 values = None
+            keeps_state = keeps_state or (bool(self._explorer.path()) and self.twins.changed())
             leaves.append((self._explorer.path(), values and [node_of(tape, value) for value in values]))
             return values
 
         values = self._explorer.explore(run, self._join_outputs)
         if values is None:
             raise errors[0]
-        if len(leaves) > 1 and self.twins.changed():
+        if keeps_state:
             # What one path leaves behind may change another, as in a relay with hysteresis.
             for before, after in itertools.product(leaves[:_MAX_PREDECESSORS], leaves[: 8 * _MAX_PREDECESSORS]):
                 for leaf in before, after:

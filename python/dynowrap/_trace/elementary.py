@@ -180,6 +180,8 @@ _METHODS = {
     **_operators("xor", logical_xor),
     **dict.fromkeys(["__pos__", "__copy__", "copy", "item", "sum", "squeeze"], UFUNCS["positive"]),
     **dict.fromkeys(["__round__", "round"], rounded),
+    **dict.fromkeys(["any", "all"], truth),
+    "astype": lambda a, kind: a * 1.0 if np.dtype(kind) == float else np.dtype(kind).type(a),
     "__ne__": not_equal,
     "__invert__": logical_not,
     "__floor__": floor,

@@ -55,7 +55,7 @@ class Explorer:
     def explore(self, run: Callable[[], Any], join: Callable[[int, Any, Any], Any]) -> Any:
         """The results of all paths, as `join(condition, if_true, if_false)` combines them."""
         path: Path = []
-        true_sides = []
+        true_sides: list[Any] = []
         for _ in range(MAX_PATHS):
             result = self.follow(run, path)
             while path and not path[-1][1]:

@@ -61,7 +61,7 @@ class _InstanceProxy(Lookup):
     __slots__ = ()
 
     def __getattribute__(self, name: str) -> Any:
-        target, twins, written = _get(self, "_parts")
+        target, twins, _ = _get(self, "_parts")
         attribute = inspect.getattr_static(type(target), name, None)
         if isinstance(attribute, property) and attribute.fget:
             return twins(attribute.fget)(self)
@@ -93,4 +93,6 @@ def proxy_of(instance: Any, twins: Twinning) -> Lookup:
         for name in dir(kind)
         if name.startswith("__") and name not in _OWN_MACHINERY and callable(inspect.getattr_static(kind, name, None))
     }
+    if hasattr(kind, "__dataclass_fields__"):  # For `dataclasses.replace` and `astuple`.
+        special["__dataclass_fields__"] = kind.__dataclass_fields__
     return type(kind.__name__, (_InstanceProxy,), {**special, "__slots__": ()})(instance, twins)

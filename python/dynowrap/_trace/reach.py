@@ -19,7 +19,8 @@ def reachable(function: Any, kind: type[T]) -> list[T]:
     """Search closures, containers, and the globals and attributes that the code names, nearest first."""
     found: list[T] = []
     names: set[str] = set()
-    seen, waiting = set(), deque([function])
+    seen: set[int] = set()
+    waiting = deque([function])
     while waiting and len(seen) < _MAX_VISITS:
         value = waiting.popleft()
         if id(value) in seen or isinstance(value, (float, int, str)):

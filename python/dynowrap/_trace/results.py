@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 from dynowrap._trace.symbol import NUMBERS, Symbol
 
 FLOAT = np.dtype(np.float64)
-_MATH_MESSAGES = ("math domain error", "expected a nonnegative input", "expected a positive input", "expected a number")
+# How the ValueErrors of `math` and SciPy begin when an argument is out of range.
+_DOMAIN_MESSAGES = (
+    "math domain error", "expected a nonnegative input", "expected a positive input", "expected a number",
+    "expected a finite input", "expected argument value", "cannot convert float NaN",
+    "array must not contain infs or NaNs", "A value (", "One of the requested xi is out of bounds",
+)  # fmt: skip
 
 
 class MissingResult(TypeError):
@@ -19,7 +24,7 @@ class MissingResult(TypeError):
 def is_domain_error(error: BaseException) -> bool:
     if isinstance(error, (ArithmeticError, np.linalg.LinAlgError)):
         return True
-    return type(error) is ValueError and str(error).startswith(_MATH_MESSAGES)
+    return type(error) is ValueError and str(error).startswith(_DOMAIN_MESSAGES)
 
 
 def entries(result: Any, name: str, n_out: int | None) -> list[Any]:

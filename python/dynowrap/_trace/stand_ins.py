@@ -189,7 +189,5 @@ def _interp1d(table: Any, x: Any) -> Any:
         raise ValueError(f"interp1d of kind {table._kind!r} has no traced version")
     if isinstance(table.fill_value, str):
         return np.where(_operand(x) < table.x[0], math.nan, inside) if table._kind == "previous" else inside
-    if table.bounds_error:
-        next(filter(is_live, objects(x).flat)).tape.guarded = True
     below, above = (math.nan, math.nan) if table.bounds_error else table(table.x[[0, -1]] + [-math.inf, math.inf])
     return np.where(_operand(x) < table.x[0], below, np.where(_operand(x) > table.x[-1], above, inside))

@@ -37,7 +37,9 @@ def binary(operation: Op, *, reflected: bool = False) -> Callable[[Any, Any], An
             if kind is Symbol and other.tape is tape:
                 b = other.node
             elif kind is float or kind is int:
-                b = tape.constant(other)
+                b = tape.constant_nodes.get(other) or tape.constant(other)
+            elif kind is np.float64:
+                b = tape.constant(float(other))
             else:
                 return general(self, other)
             tape.code += (op, b, self.node, 0) if reflected else (op, self.node, b, 0)

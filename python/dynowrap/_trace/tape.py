@@ -40,7 +40,7 @@ class Tape:
         self.constant_nodes: dict[float, int] = {}
         self.direct_until = 0 if share else n_in + MAX_OPERATIONS
         self.closed = False
-        self.guarded = False  # Whether NaN stands somewhere for an exception that the caller should see.
+        self.guarded = False  # Whether NaN stands somewhere for an exception that the user should see.
         self.obstacle: Exception | None = None  # Kept because the function may catch and hide it.
         self.decide: Callable[[int], bool] | None = None  # Which way a branch on a node goes.
         self.value_of: Callable[[Tape, int], float] | None = None  # For symbols that outlive the trace.

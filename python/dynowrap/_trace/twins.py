@@ -22,7 +22,7 @@ from dynowrap._trace.symbol import Symbol
 
 ATOMS = frozenset({float, int, bool, str, bytes, complex, type(None), np.float64, range, slice, Symbol})
 _NUMERICAL = ("numpy", "scipy")
-_MAX_WATCHED = 4096  # Larger arrays are tables, not state.
+_MAX_WATCHED = 4096  # Larger arrays and lists are tables, not state.
 
 
 def contents(value: Any) -> Any:
@@ -114,14 +114,14 @@ class Twins:
             return tuple(map(self, value))
         if type(value) is np.ndarray:
             self.saw_array |= value.dtype == float
-            twin = writable(value) if self._writable_arrays else value
-            if value.size > _MAX_WATCHED:
-                return twin
+            twin: Any = writable(value) if self._writable_arrays else value
+            if value.size <= _MAX_WATCHED:
+                self._watch(lambda: twin)
         else:
             twin = self.pair(value, value.copy())  # First, since it may contain itself.
             for key, entry in list(twin.items() if type(twin) is dict else enumerate(twin)):
                 twin[key] = self(entry)
-        self._watch(lambda: twin if type(value) is np.ndarray else _shallow(twin))
+            self._watch(lambda: _shallow(twin) if len(twin) <= _MAX_WATCHED else len(twin))
         return twin
 
     def _namespace(self, function: FunctionType) -> dict[str, Any]:
