@@ -14,7 +14,7 @@ from dynowrap._model import Model, Vector
 from dynowrap._signal import SIGNAL_CALLS, Signal, SignalCalls
 from dynowrap._trace import TraceWarning, inline
 from dynowrap._trace.arrays import InputArray, objects
-from dynowrap._trace.breakpoints import find_breakpoints
+from dynowrap._trace.breakpoints import find_breakpoints, times_between_comparisons
 from dynowrap._trace.reach import reachable
 from dynowrap._trace.record import Record
 from dynowrap._trace.results import FLOAT, checked, entries, is_domain_error
@@ -135,30 +135,22 @@ class Function:
         self.obstacle = describe(failure, self.function)
 
     def _compare(self, record: Record, point: Vector, guarded: bool) -> str | None:
-        """How the record differs from the plain function at the example and two points near it, if it does."""
+        """How the record differs from the plain function at the example and at a few other points, if it does."""
         model = Model(record, [False] * self.n_in, self.n_out)
-        points = tuple(point + _nudges(self.n_in) * np.where(point, point, 1.0))
-        traced = [model.evaluate(at).tolist() for at in (point, *points)]
-        plain = [self.value.tolist()]
-        for at, expected in zip(points, traced[1:], strict=True):
+        plain, traced = [self.value.tolist()], [model.evaluate(point).tolist()]
+        near = tuple(point + _nudges(self.n_in) * np.where(point, point, 1.0))
+        # A test such as `(t > 1) is True` passes a symbol by, and shows only on the other side of its switch.
+        far = [np.append(time, point[1:]) for time in times_between_comparisons(record)]
+        for index, at in enumerate((*near, *far)):
+            expected = model.evaluate(at).tolist()
             try:
                 plain.append(checked(self._call(self.function, at), self.name, self.n_out).tolist())
             except Exception as error:
-                if not is_domain_error(error) and not (guarded and math.isnan(sum(expected))):
+                if index < len(near) and not is_domain_error(error) and not (guarded and math.isnan(sum(expected))):
                     raise
-                plain.append(expected)
-        if all(map(math.isclose, chain(*plain), chain(*traced))):
-            return None
-        # Rounding errors follow the size of the terms. Near an equilibrium only the other points show that size.
-        sizes = [
-            [abs(value) for value in column if math.isfinite(value)] or [0.0] for column in zip(*plain, strict=True)
-        ]
-        floor = 1e-15 * max(map(max, sizes))
-        for plain_values, traced_values in zip(plain, traced, strict=True):
-            for i, (a, b) in enumerate(zip(plain_values, traced_values, strict=True)):
-                if math.isfinite(a) and not abs(a - b) <= _AGREEMENT * max(sizes[i]) + floor:
-                    return f"result {i} is {a!r} in a plain call and {b!r} on the tape"
-        return None
+            else:
+                traced.append(expected)
+        return _difference(plain, traced)
 
     def _find_signal_times(self, point: Vector, calls: SignalCalls) -> Vector:
         """The times of a callback's signals, allowing for arguments such as `t - delay` and `t / 60`."""
@@ -184,6 +176,20 @@ def warn_untraced(functions: Iterable[Function | None], stacklevel: int = 2) -> 
     if causes:
         advice = "A slower callback with difference derivatives is used; compile=False asks for that without a warning."
         warnings.warn(" ".join([*causes, advice]), TraceWarning, stacklevel=stacklevel + 1)
+
+
+def _difference(plain: list[list[float]], traced: list[list[float]]) -> str | None:
+    """The first finite plain result, of one list for each point, that the tape misses by more than rounding."""
+    if all(map(math.isclose, chain(*plain), chain(*traced))):
+        return None
+    # Rounding errors follow the size of the terms. Near an equilibrium only the other points show that size.
+    sizes = [max(map(abs, filter(math.isfinite, column)), default=0.0) for column in zip(*plain, strict=True)]
+    floor = 1e-15 * max(sizes)
+    for plain_values, traced_values in zip(plain, traced, strict=True):
+        for i, (a, b) in enumerate(zip(plain_values, traced_values, strict=True)):
+            if math.isfinite(a) and not abs(a - b) <= _AGREEMENT * sizes[i] + floor:
+                return f"result {i} is {a!r} in a plain call and {b!r} on the tape"
+    return None
 
 
 def _quiet_context(signal_calls: SignalCalls | None) -> contextvars.Context:

@@ -48,6 +48,7 @@ UNTRACEABLE = {
     "eigenvalues": (lambda t, x, u, p: np.linalg.eigvalsh(np.outer(x, x)), ""),
     "complex detour": (lambda t, x, u, p: abs(x[0] + 1j), "complex"),
     "on one branch only": (lambda t, x, u, p: math.gamma(t) if t > 2 else 0.0, "converted to float"),
+    "identity of a truth value": (lambda t, x, u, p: x[0] if (t > 2) is True else x[1], "in a plain call"),
     "hidden refusal": (swallows_the_refusal, "converted to float"),
     "endless loop": (endless_loop, "more than 256 branches"),
     "too many paths": (many_paths(11), f"more than {MAX_PATHS} paths"),

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 import types
 from math import exp, sqrt
 from typing import NamedTuple
@@ -255,6 +256,11 @@ STYLES |= {
         max(x, key=abs), *divmod(x[0], -2),
     ],
     "truth values as numbers": lambda t, x, u, p: [float(t > 0), int(x[0] > 0), (t > 0) * x[0], (1, t)[t > 1], t != 0],
+    "NumPy scalars": lambda t, x, u, p: [
+        combine(k, t) for k in (np.int64(2), np.uint8(1), np.float64(1.5), np.array(1.0))
+        for combine in (operator.add, operator.truediv, operator.gt, operator.ge, operator.ne, np.maximum)
+    ],
+    "replaced parameters": lambda t, x, u, p: dataclasses.replace(Frozen(1.0), k=t).rhs(t, x, u, p),
     "math": lambda t, x, u, p: [
         math.atan2(x[0], t), math.hypot(*x), math.log(9 + t, 3), math.log10(9 + t), math.erf(t), math.erfc(t),
         math.fabs(t), math.floor(t), math.ceil(t), math.trunc(t), math.copysign(t, x[0]), math.pow(9 + t, x[0]),

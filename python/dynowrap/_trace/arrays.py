@@ -8,7 +8,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from dynowrap._trace.elementary import UFUNCS, select
-from dynowrap._trace.symbol import Symbol, is_condition, is_live
+from dynowrap._trace.symbol import NUMBERS, Symbol, is_condition, is_live
 from dynowrap._trace.tape import Untraceable
 
 Objects = NDArray[Any]
@@ -86,7 +86,7 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: 
         if ufunc in _REFLECTED and type(inputs[0]) is np.float64 and type(inputs[1]) is Symbol:
             return _REFLECTED[ufunc](inputs[1], inputs[0])  # A coefficient from an array, times a variable.
         for operand in inputs:
-            if type(operand) is not Symbol and not isinstance(operand, (float, int)):
+            if type(operand) is not Symbol and not isinstance(operand, NUMBERS):
                 break
         else:
             return function(*inputs)

@@ -11,6 +11,7 @@ from dynowrap._trace.symbol import COMPARISONS, ON_NUMBERS
 Vector = NDArray[np.float64]
 
 MAX_CROSSINGS = 100_000  # Of one periodic switch. More are left to the integrator's error control.
+_IS_COMPARISON = frozenset(map(int, COMPARISONS))
 _PAIR_SWITCHES = (*COMPARISONS, Op.MINIMUM, Op.MAXIMUM)
 _SWITCHES = np.isin(np.arange(max(Op) + 1), (*_PAIR_SWITCHES, Op.ABS, Op.FLOOR, Op.LOOKUP))
 
@@ -45,6 +46,17 @@ class _Lines(NamedTuple):
         index = first[piece] + np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
         times = ((index if levels is None else levels[index]) - offset[piece]) / slope[piece]
         return times[(self.edges[0] < times) & (times < self.edges[-1])]
+
+
+def times_between_comparisons(record: Record) -> list[float]:
+    """A few values of input 0, spread over the pieces between its breakpoints, if the record compares anything."""
+    if _IS_COMPARISON.isdisjoint(record.code[:, 0].tolist()):
+        return []
+    times = find_breakpoints(record, -np.inf, np.inf)
+    if not len(times):
+        return []
+    edges = np.concatenate([[times[0] - 1 - abs(times[0])], times, [times[-1] + 1 + abs(times[-1])]])
+    return ((edges[:-1] + edges[1:]) / 2)[:: len(times) // 8 + 1].tolist()
 
 
 def find_breakpoints(record: Record, start: float, end: float) -> Vector:

@@ -1,7 +1,6 @@
 """Scalar functions of symbols or numbers, under the names of NumPy's and SciPy's ufuncs."""
 
 import math
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -123,8 +122,8 @@ UFUNCS: dict[str, Callable[..., Scalar]] = {
             floor_divide, remainder, clip, hypot, logaddexp, expit, isnan,
         )
     },
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
+    "greater": lambda a, b: apply(Op.LESS, b, a),
+    "greater_equal": lambda a, b: apply(Op.LESS_EQUAL, b, a),
     "invert": logical_not,
     "bitwise_and": logical_and,
     "bitwise_or": logical_or,

@@ -5,9 +5,11 @@ closures, containers and attributes stays in the copies.
 """
 
 import builtins
+import dataclasses
 import enum
 import functools
 import sys
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -75,7 +77,7 @@ class Twins:
 
     def _make(self, value: Any) -> Any:
         kind = type(value)
-        if kind in (list, dict, tuple, np.ndarray):
+        if kind in (list, dict, tuple, np.ndarray, OrderedDict, defaultdict):
             return self._container(value)
         if kind is MethodType:
             is_plain = is_library(value.__func__.__module__) and not hasattr(value.__func__, "__wrapped__")
@@ -93,6 +95,8 @@ class Twins:
 
     def _other(self, value: Any) -> Any:
         kind = type(value)
+        if value is dataclasses.replace:
+            return lambda *arguments, **changes: self(value(*arguments, **changes))
         if kind is np.vectorize:
             return Replaced(value, functools.partial(elementwise, self(value.pyfunc)))
         if hasattr(kind, "cache_info") or kind.__module__.startswith("numba."):
@@ -119,7 +123,7 @@ class Twins:
                 self._watch(lambda: twin)
         else:
             twin = self.pair(value, value.copy())  # First, since it may contain itself.
-            for key, entry in list(twin.items() if type(twin) is dict else enumerate(twin)):
+            for key, entry in list(twin.items() if isinstance(twin, dict) else enumerate(twin)):
                 twin[key] = self(entry)
             self._watch(lambda: _shallow(twin) if len(twin) <= _MAX_WATCHED else len(twin))
         return twin
