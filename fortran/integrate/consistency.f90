@@ -4,6 +4,7 @@ module dynowrap_consistency
    use dynowrap_kinds, only: wp
    use dynowrap_model, only: model_t
    use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite
+   use dynowrap_stepper, only: left_out
    use dynowrap_system, only: system_t
    implicit none (type, external)
    private
@@ -103,7 +104,7 @@ contains
    elemental real(wp) function typical_sizes(atol)
       real(wp), intent(in) :: atol
 
-      typical_sizes = merge(1e8_wp*min(atol, 1e30_wp), 1.0_wp, atol > 0 .and. atol < 1e30_wp)
+      typical_sizes = merge(1e8_wp*min(atol, left_out), 1.0_wp, atol > 0 .and. atol < left_out)
    end function typical_sizes
 
    recursive subroutine system_values(self, z, r, status)

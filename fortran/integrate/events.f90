@@ -2,13 +2,14 @@
 module dynowrap_events
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_status, only: status_ok, status_bad_argument, status_chattering, status_not_finite
-   use dynowrap_stepper, only: stepper_t
+   use dynowrap_stepper, only: stepper_t, left_out
    implicit none (type, external)
    private
 
    integer, parameter, public :: max_events = 100000  !! In one sweep.
-   integer, parameter :: max_depth = 24, max_samples = 4000  !! Of the search within one step.
-   !> Chattering is so many events in a row, each within this fraction of the sweep so far from the one before.
+   integer, parameter :: max_depth = 24, max_samples = 20000  !! Of the search within one step.
+   !> Chattering is so many events in a row, each within this fraction of the sweep so far from the one before, or
+   !> with its condition never farther from zero than the stepper's tolerance.
    integer, parameter :: max_crowd = 100
    real(wp), parameter :: crowded = 1e-6_wp
 
@@ -17,6 +18,9 @@ module dynowrap_events
       integer :: side = 0              !! The sign of the condition; 0 while it rests on its zero.
       real(wp) :: band = 0             !! Values up to this cannot be told from zero.
       integer :: passing = 0           !! While it rests after its event: the side that it was heading for.
+      real(wp) :: peak = 0             !! Its largest size since it left zero.
+      logical :: bounced = .false.     !! Its last jump turned it back.
+      logical :: doubtful = .false.    !! Its last event ended a bounce hardly above the stepper's tolerance.
       logical :: pending = .false.     !! It crossed at the same instant as the last event and awaits its turn.
    end type watch_t
 
@@ -29,6 +33,7 @@ module dynowrap_events
       type(watch_t), allocatable, private :: watches(:)
       real(wp), allocatable, private :: g(:), y_start(:), y(:), slope(:)
       real(wp), private :: t_sweep = 0, t_start = 0, t_last_event = 0, last_step = 0
+      real(wp), private :: reach = 0  !! The length of the next piece to search, which follows how the conditions bend.
       integer, private :: crowd = 0, samples = 0
    contains
       procedure(conditions_interface), deferred :: conditions
@@ -84,6 +89,7 @@ contains
          self%watches = [(watch_t(self%watches(i)%direction), i=1, size(g))]
          self%events = 0
          self%crowd = 0
+         self%reach = 0
          self%t_sweep = stepper%t
          self%t_last_event = stepper%t
       end if
@@ -113,8 +119,8 @@ contains
       if (g == 0 .or. (watch%side == 0 .and. abs(as_given) <= watch%band)) then
          watch%side = 0
          watch%band = max(watch%band, 2*abs(g))
-      else
-         watch = watch_t(watch%direction, side=merge(1, -1, g > 0))
+      else if (g*watch%side <= 0) then
+         watch = watch_t(watch%direction, side=merge(1, -1, g > 0), peak=abs(g))
       end if
    end subroutine rearm
 
@@ -146,20 +152,26 @@ contains
       call record_event(self, stepper, left, right, which, status)
    end subroutine locate
 
-   !> After a start on a zero, the step is searched in pieces of growing length, so that the shortest bounce is seen.
+   !> Search the step piece by piece. After a start on a zero they begin tiny, so that the shortest bounce is seen.
    recursive subroutine search_step(self, stepper, left, right, which, status)
       class(event_locator_t), intent(inout) :: self
       class(stepper_t), intent(in) :: stepper
       type(sample_t), intent(inout) :: left, right
       integer, intent(out) :: which, status
-      real(wp) :: span, offset, t
+      real(wp) :: span, length, shortest, t
 
       span = stepper%t - stepper%t_previous
-      offset = abs(span)
-      if (stepper%t_previous == self%t_start) offset = max(1e-15_wp*offset, 2*spacing(self%t_start))
+      shortest = max(1e-15_wp*abs(span), 2*spacing(max(abs(stepper%t), abs(stepper%t_previous))))
+      if (self%reach == 0) self%reach = abs(span)/256
       do
+         length = min(self%reach, abs(span)/merge(2, 1, stepper%degree > 5))
+         if (stepper%t_previous == self%t_start .and. any(self%watches%side == 0)) then
+            length = min(length, 3*abs(left%t - self%t_start))
+         end if
+         length = max(length, shortest)
          t = stepper%t
-         if (offset < abs(span) .and. any(self%watches%side == 0)) t = stepper%t_previous + sign(offset, span)
+         if (1.01_wp*length < abs(t - left%t)) t = left%t + sign(length, span)
+         if (length >= self%reach .and. 2*abs(t - left%t) > length) self%reach = 2*length
          which = 0
          call sample(self, stepper, t, right, status)
          if (status == status_ok) call scan(self, stepper, left, right, 0, which, status)
@@ -167,7 +179,6 @@ contains
          call note_departures(self, stepper, right%g, which, status)
          if (status /= status_ok .or. t == stepper%t) return
          left = right
-         offset = 4*offset
       end do
    end subroutine search_step
 
@@ -191,8 +202,9 @@ contains
       bend = abs(middle%g - (1 - split)*left%g - split*right%g)
       straight = all(self%watches%side == 0 .or. &
                      bend <= 0.05_wp*max(min(abs(left%g), abs(middle%g), abs(right%g)), abs(right%g - left%g)))
-      if (depth == 0 .and. abs(right%t - left%t) > abs(stepper%h)/2 .and. stepper%degree > 5) straight = .false.
       straight = straight .or. depth >= max_depth .or. self%samples > max_samples
+      if (straight .and. depth > 0) self%reach = 2*abs(right%t - left%t)
+      where (middle%g*self%watches%side > 0) self%watches%peak = max(self%watches%peak, abs(left%g), abs(middle%g))
       call search_part(left, middle)
       if (which > 0) right = middle
       if (which > 0 .or. status /= status_ok) return
@@ -270,10 +282,12 @@ contains
          if (side == self%watches(which)%passing .and. self%t_start == self%t_last_event) then
             call find_heading(self, which, self%t_start, (self%y_start), stepper%initial_slope(:size(self%y)), &
                               heading, status)
-            if (status == status_ok .and. heading /= side) status = status_chattering
+            if (status == status_ok .and. (heading /= side .or. self%watches(which)%doubtful)) status = status_chattering
             if (status /= status_ok) return
          end if
-         self%watches(which) = watch_t(self%watches(which)%direction, side)
+         associate (watch => self%watches(which))
+            watch = watch_t(watch%direction, side, peak=abs(g(which)), bounced=side == -watch%passing)
+         end associate
       end do
       which = 0
    end subroutine note_departures
@@ -306,27 +320,54 @@ contains
       type(sample_t), intent(in) :: left, right
       integer, intent(in) :: which
       integer, intent(out) :: status
-      real(wp) :: y(size(self%y)), slope(size(self%y)), g(size(self%g))
-      integer :: heading, side
+      real(wp) :: y(size(self%y)), slope(size(self%y)), g(size(self%g)), tolerance
+      type(watch_t) :: before
+      integer :: heading
 
       call stepper%interpolate(right%t, y, slope)
       call evaluate(self, right%t, y, g, status)
+      if (status == status_ok) call find_tolerance(self, stepper, which, right%t, y, g(which), tolerance, status)
       if (status /= status_ok) return
-      side = self%watches(which)%side
+      before = self%watches(which)
       self%watches%pending = self%watches%pending .or. fires(self%watches, right%g)
-      self%watches(which) = watch_t(self%watches(which)%direction, &
+      self%watches(which) = watch_t(before%direction, doubtful=before%bounced .and. before%peak <= 10*tolerance, &
                                     band=2*max(abs(right%g(which) - left%g(which)), abs(right%g(which)), abs(g(which))))
       self%last_step = stepper%t - stepper%t_previous
       call find_heading(self, which, right%t, y, slope, heading, status)
-      if (heading /= side) self%watches(which)%passing = heading
+      if (heading /= before%side) self%watches(which)%passing = heading
       self%events = self%events + 1
       self%crowd = self%crowd + 1
-      if (abs(right%t - self%t_last_event) > crowded*abs(right%t - self%t_sweep)) self%crowd = 0
+      if (abs(right%t - self%t_last_event) > crowded*abs(right%t - self%t_sweep) .and. before%peak > tolerance) then
+         self%crowd = 0
+      end if
       self%t_last_event = right%t
       if (status == status_ok .and. (self%crowd > max_crowd + size(g) .or. self%events > max_events)) then
          status = status_chattering
       end if
    end subroutine record_event
+
+   !> About how far a condition, whose value is g, moves when y moves by the stepper's tolerance.
+   recursive subroutine find_tolerance(self, stepper, which, t, y, g, tolerance, status)
+      class(event_locator_t), intent(inout) :: self
+      class(stepper_t), intent(in) :: stepper
+      integer, intent(in) :: which
+      real(wp), intent(in) :: t, y(:), g
+      real(wp), intent(out) :: tolerance
+      integer, intent(out) :: status
+      real(wp) :: moved(size(y)), changed(size(self%g))
+      integer :: i
+
+      do i = 1, size(y)
+         moved(i) = y(i)
+         if (stepper%atol(i) < left_out) then
+            moved(i) = y(i) + (stepper%atol(i) + stepper%rtol*abs(y(i)))*(1 + 0.4_wp*sin(2.4_wp*i))
+         end if
+      end do
+      call evaluate(self, t, moved, changed, status)
+      tolerance = 0
+      if (status == status_ok) tolerance = abs(changed(which) - g)
+      if (status == status_not_finite) status = status_ok
+   end subroutine find_tolerance
 
    recursive subroutine sample(self, stepper, t, point, status)
       class(event_locator_t), intent(inout) :: self

@@ -15,6 +15,7 @@ module dynowrap_runge_kutta
    type, extends(stepper_t), public :: runge_kutta_t
       real(wp) :: wanted = 0           !! The size of the next step.
       logical :: held_back = .false.   !! Whether a mode much faster than the solution limited the last step.
+      real(wp), private :: t_started = 0, t_reached = 0
       real(wp), allocatable, private :: slopes(:, :), point(:), y_new(:)
    contains
       procedure :: reserve
@@ -43,6 +44,12 @@ contains
       integer, intent(out) :: status
 
       if (.not. self%resumed) self%wanted = 0
+      if (self%t /= self%t_reached) then
+         ! An event cut the last step short. A step far past the next would lose it in the rounding of its far end.
+         self%wanted = min(self%wanted, max(2*abs(self%t - self%t_started), self%wanted/1000))
+      end if
+      self%t_started = self%t
+      self%t_reached = self%t
       if (self%first_step > 0) self%wanted = self%first_step
       call self%evaluate(system, self%t, self%y, self%initial_slope, status)
       self%slopes(:, 1) = self%initial_slope
@@ -192,6 +199,7 @@ contains
 
       self%h = t_new - self%t
       self%t = t_new
+      self%t_reached = t_new
       self%y(:) = self%y_new
       if (self%dense) then
          self%degree = dense_degree

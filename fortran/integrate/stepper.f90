@@ -11,6 +11,7 @@ module dynowrap_stepper
 
    integer, parameter, public :: max_degree = 12
    integer, parameter, public :: max_attempts = 400  !! At one step: enough to shorten any to the shortest.
+   real(wp), parameter, public :: left_out = 1e30_wp  !! An atol beyond this says nothing of the entry's size.
    real(wp), parameter, public :: tightest_rtol = 10*epsilon(1.0_wp)
 
    !> Totals since `prepare`. `evaluations` leaves out the system's `difference_evaluations`.
@@ -289,7 +290,6 @@ contains
       class(stepper_t), intent(in) :: self
       real(wp), intent(in) :: y(:), change(:)
       real(wp) :: steps(size(y))
-      real(wp), parameter :: left_out = 1e30_wp  !! An atol beyond this says nothing of the entry's size.
 
       steps = sqrt(epsilon(y))*max(abs(y), abs(change), merge(self%atol, 1.0_wp, self%atol < left_out), 1e-100_wp)
    end function difference_steps

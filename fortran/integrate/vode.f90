@@ -104,7 +104,7 @@ contains
             if (status == status_ok) status = status_integration_failed
          else
             self%wanted = abs(t_new - self%t)/4
-            if (status == status_integration_failed .and. self%family == family_either) call note_divergence(self, system)
+            if (status == status_integration_failed) call note_divergence(self, system)
          end if
          self%counters%rejected = self%counters%rejected + 1
          if (.not. can_retry(status) .or. abs(t_new - self%t) < 1.5_wp*self%shortest_step()) return
@@ -280,7 +280,8 @@ contains
       integer, intent(out) :: status
 
       status = status_ok
-      self%wanted = length*max(0.1_wp, min(allowed_growth(safety*error, self%degree), merge(1.0_wp, 0.2_wp, failures < 2)))
+      self%wanted = length*max(0.1_wp, allowed_growth(safety*error, self%degree))
+      if (failures == 2) self%wanted = min(self%wanted, length/5)
       if (failures < 3) return
       self%wanted = length/10
       if (self%degree > 1) then
@@ -318,7 +319,7 @@ contains
       class(vode_t), intent(inout) :: self
       class(system_t), intent(in) :: system
 
-      if (.not. self%adams) return
+      if (.not. self%adams .or. self%family /= family_either) return
       self%doubts = self%doubts + 2
       if (self%doubts >= self%patience) call change_family(self, system)
    end subroutine note_divergence

@@ -96,6 +96,6 @@ class Stepper:
             raise error
         if status == Status.TOO_LARGE:
             raise MemoryError(
-                f"There is no room to integrate {self.n} equations; Newton iteration takes {MAX_DENSE_EQUATIONS} at most."
+                f"No room to integrate {self.n} equations; Newton iteration takes {MAX_DENSE_EQUATIONS} at most."
             )
         self.failure = _FAILURES[Status(status)].format(t=self.t)
