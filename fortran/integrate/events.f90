@@ -332,6 +332,8 @@ contains
       self%watches%pending = self%watches%pending .or. fires(self%watches, right%g)
       self%watches(which) = watch_t(before%direction, doubtful=before%bounced .and. before%peak <= 10*tolerance, &
                                     band=2*max(abs(right%g(which) - left%g(which)), abs(right%g(which)), abs(g(which))))
+      ! A condition that leapt across zero is not resting on it.
+      if (self%watches(which)%band > max(before%peak/1000, 100*tolerance)) self%watches(which)%band = 0
       self%last_step = stepper%t - stepper%t_previous
       call find_heading(self, which, right%t, y, slope, heading, status)
       if (heading /= before%side) self%watches(which)%passing = heading
