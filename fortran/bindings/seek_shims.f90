@@ -44,8 +44,8 @@ contains
       class(model_t), intent(inout) :: objective
       type(python_monitor_t), target, intent(inout) :: monitor
       real(wp), target, intent(inout) :: x(:)
-      real(wp), intent(in) :: ranges(:, :), levels(4)
-      integer, intent(in) :: limits(4)
+      real(wp), intent(in) :: ranges(:, :), levels(3)
+      integer, intent(in) :: limits(5)
       real(wp), intent(out) :: figures(:)
       integer, intent(out) :: tally(5)
       type(seek_counts_t) :: counts
@@ -56,17 +56,17 @@ contains
       objective%rows = spread(1, 1, m)
       objective%columns = [(j, j=1, m)]
       call set_ranges(objective, ranges)
-      call seek(objective, seek_settings_t(levels(1), levels(2), levels(3), levels(4), limits(1), limits(2), &
-                                           limits(3) /= 0, limits(4) /= 0), &
+      call seek(objective, seek_settings_t(levels(1), levels(2), levels(3), limits(1), limits(2), &
+                                           limits(3) /= 0, limits(4) /= 0, limits(5) /= 0), &
                 monitor, x, figures(1), figures(2:1 + m), figures(2 + m:), counts, status)
       tally = [status, counts%iterations, counts%values, counts%gradients, counts%hessians]
    end subroutine run_seek
 
    recursive subroutine seek_function(handles, m, x, ranges, levels, limits, observer, timing, figures, tally) bind(c)
       integer(c_int64_t), intent(in) :: handles(3), observer  !! The function, its gradient or 0, its Hessian or 0.
-      integer(c_int), intent(in) :: m, limits(4)
+      integer(c_int), intent(in) :: m, limits(5)
       real(c_double), target, intent(inout) :: x(m)
-      real(c_double), intent(in) :: ranges(m, 3), levels(4), timing(2)
+      real(c_double), intent(in) :: ranges(m, 3), levels(3), timing(2)
       real(c_double), intent(out) :: figures(1 + 2*m)
       integer(c_int), intent(out) :: tally(5)
       type(supplied_objective_t) :: objective
@@ -83,9 +83,9 @@ contains
    recursive subroutine seek_fixed_steps(handles, integral, span, steps, n, n_given, given, places, m, x, ranges, &
                                          levels, limits, observer, timing, figures, tally, response) bind(c)
       integer(c_int64_t), intent(in) :: handles(2), observer  !! The dynamics and the index's term.
-      integer(c_int), intent(in) :: integral, steps, n, n_given, m, places(m), limits(4)
+      integer(c_int), intent(in) :: integral, steps, n, n_given, m, places(m), limits(5)
       real(c_double), target, intent(inout) :: x(m)
-      real(c_double), intent(in) :: span(2), given(n_given), ranges(m, 3), levels(4), timing(2)
+      real(c_double), intent(in) :: span(2), given(n_given), ranges(m, 3), levels(3), timing(2)
       real(c_double), intent(out) :: figures(1 + 2*m)
       integer(c_int), intent(out) :: tally(5)
       real(c_double), target, intent(out) :: response(n, steps + 1)

@@ -21,12 +21,12 @@ class Settings(NamedTuple):
 
     gradient_tolerance: float = 1e-8
     estimate: float = 0.0
-    target: float = -sys.float_info.max
     noise: float = 8 * sys.float_info.epsilon
     max_iterations: int = 1000
     max_values: int = 2**31 - 2
     joint: bool = False
     closing_hessian: bool = True
+    distrust: bool = False
 
 
 class Run(NamedTuple):
@@ -48,7 +48,7 @@ def run(
     `x` is changed in place, so that the watch's observer can read it. `ranges` has a row of lower bound, upper bound
     and typical size for each unknown.
     """
-    figures, tally, *more = entry(*objective, x, ranges, settings[:4], settings[4:], *watch.arguments())
+    figures, tally, *more = entry(*objective, x, ranges, settings[:3], settings[3:], *watch.arguments())
     status, *counts = tally.tolist()
     if status == Status.TOO_LARGE:
         raise MemoryError(f"There is not enough memory for the second derivatives by {len(x)} unknowns.")

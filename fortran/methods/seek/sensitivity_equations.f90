@@ -15,6 +15,8 @@ module dynowrap_sensitivity_equations
       class(monitor_t), pointer :: monitor => null()
       integer :: unknowns = 0
       real(wp), allocatable :: inputs(:, :)  !! The jet of t, x and p; the caller sets the rows of p.
+      !> The equations see only times within it, so that a jump at either end of a step stays outside the step.
+      real(wp) :: window(2) = [-huge(1.0_wp), huge(1.0_wp)]
    contains
       procedure :: set_order
       procedure :: apply
@@ -58,9 +60,9 @@ contains
       real(wp), contiguous, intent(out) :: f(:)
       integer, intent(out) :: status
 
-      call self%apply(self%dynamics, t, y, f, status)
+      call self%apply(self%dynamics, inside(self, t), y, f, status)
       if (status /= status_ok .or. .not. associated(self%integrand)) return
-      call self%apply(self%integrand, t, y, f(self%block*self%copies + 1:), status)
+      call self%apply(self%integrand, inside(self, t), y, f(self%block*self%copies + 1:), status)
    end subroutine rhs
 
    recursive subroutine jacobian(self, t, y, f, matrix, status)
@@ -71,7 +73,15 @@ contains
       integer, intent(out) :: status
       real(wp) :: slope(min(self%block, size(f))), by_inputs(self%block, self%dynamics%n_in)
 
-      call self%dynamics%jacobian([t, y(:self%block), self%inputs(2 + self%block:, 1)], slope, by_inputs, status)
+      call self%dynamics%jacobian([inside(self, t), y(:self%block), self%inputs(2 + self%block:, 1)], slope, &
+                                  by_inputs, status)
       matrix = by_inputs(:, 2:1 + self%block)
    end subroutine jacobian
+
+   pure real(wp) function inside(self, t)
+      class(sensitivity_equations_t), intent(in) :: self
+      real(wp), intent(in) :: t
+
+      inside = min(max(t, self%window(1)), self%window(2))
+   end function inside
 end module dynowrap_sensitivity_equations

@@ -4,7 +4,7 @@ module dynowrap_seek
    use dynowrap_model, only: model_t
    use dynowrap_monitor, only: monitor_t
    use dynowrap_seek_cycle, only: positive_curvatures, run_cycle
-   use dynowrap_seek_ending, only: is_converged, leave_plateau, leave_saddle, polish
+   use dynowrap_seek_ending, only: is_converged, leave_plateau, leave_saddle, look_around, polish
    use dynowrap_seek_state, only: seek_counts_t, seek_settings_t, seek_state_t
    use dynowrap_status, only: must_unwind, status_ok, status_max_iterations, status_stalled, status_too_large
    implicit none (type, external)
@@ -74,7 +74,7 @@ contains
 
       lowest = state%value
       flat_cycles = 0
-      do while (state%value > state%settings%target)
+      do
          if (state%counts%iterations >= state%settings%max_iterations &
              .or. state%counts%values >= state%settings%max_values) state%status = status_max_iterations
          call state%expand()
@@ -136,6 +136,7 @@ contains
       if (state%settings%closing_hessian .and. any(state%x /= state%base)) call state%take_hessian()
       call leave_saddle(state, moved)
       if (.not. moved) call leave_plateau(state, moved)
+      if (.not. moved .and. state%settings%distrust) call look_around(state, moved)
       converged = .not. moved
    end subroutine confirm
 end module dynowrap_seek

@@ -5,7 +5,7 @@ module dynowrap_seek_ending
    use dynowrap_status, only: status_ok, status_stalled
    implicit none (type, external)
    private
-   public :: is_converged, polish, leave_saddle, leave_plateau
+   public :: is_converged, polish, leave_saddle, leave_plateau, look_around
 
    !> Fractions of a variable's size: one that does not matter, and one over which the quadratic model is trusted.
    real(wp), parameter :: negligible_move = 1e-7_wp, short_move = 1e-4_wp
@@ -154,6 +154,26 @@ contains
          if (k > size(lengths) .and. rise > state%noise()) state%status = status_stalled
       end do
    end subroutine leave_plateau
+
+   !> Compare with the values a little way off along each variable.
+   recursive subroutine look_around(state, moved)
+      type(seek_state_t), intent(inout) :: state
+      logical, intent(out) :: moved
+      real(wp), parameter :: lengths(3) = [1e-2_wp, 1e-3_wp, short_move]
+      real(wp) :: sizes(size(state%x)), step(size(state%x)), rise
+      integer :: j, k
+
+      moved = .false.
+      sizes = state%sizes()
+      do k = 1, size(lengths)
+         do j = 1, size(sizes)
+            step = 0
+            step(j) = lengths(k)*sizes(j)
+            call probe(state, step, rise, moved)
+            if (moved) return
+         end do
+      end do
+   end subroutine look_around
 
    !> Move by plus or minus the step if that leads clearly lower.
    recursive subroutine probe(state, step, rise, moved)

@@ -13,11 +13,11 @@ module dynowrap_seek_state
    type, public :: seek_settings_t
       real(wp) :: gradient_tolerance = 1e-8_wp
       real(wp) :: estimate = 0              !! Of the minimum. It sizes the step where no eigenvalue is positive.
-      real(wp) :: target = -huge(1.0_wp)    !! A value that is low enough.
       real(wp) :: noise = 8*epsilon(1.0_wp) !! The relative error of the objective's values.
       integer :: max_iterations = 1000, max_values = huge(1)
       logical :: joint = .false.            !! A Hessian brings value and gradient, which are then not counted.
       logical :: closing_hessian = .true.   !! Evaluate it once more at the result, uncounted.
+      logical :: distrust = .false.         !! Check the result against nearby values: the derivatives may miss a jump.
    end type seek_settings_t
 
    type, public :: seek_counts_t
