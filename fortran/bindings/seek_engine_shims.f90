@@ -54,9 +54,9 @@ contains
       objective%terms = [objective%terms, term]
    end subroutine seek_index_add_term
 
-   subroutine seek_index_set(handle, n_given, given, m, places, logarithmic, rtol, n, atol) bind(c)
+   subroutine seek_index_set(handle, n_given, given, m, places, n_marks, logarithmic, rtol, n, atol) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      integer(c_int), intent(in) :: n_given, m, places(m), logarithmic(m), n
+      integer(c_int), intent(in) :: n_given, m, places(m), n_marks, logarithmic(n_marks), n
       real(c_double), intent(in) :: given(n_given), rtol, atol(n)
       type(controlled_index_t), pointer :: objective
 

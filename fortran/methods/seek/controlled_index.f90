@@ -79,6 +79,7 @@ contains
       end if
       if (size(sizes) > 1 + m) then
          sizes(2 + m:) = [(sizes(2:1 + j)*sizes(1 + j), j=1, m)]
+         if (.not. self%exact) sizes(2 + m:) = 1e-100_wp  ! No step is short enough to resolve their noise.
          rtol = max(rtol, 1e-7_wp)
       end if
       do j = 1, size(sizes)

@@ -34,6 +34,10 @@ contains
       if (state%status /= status_ok) return
       converged = is_converged(state)
       if (converged .or. .not. dot_product(state%gradient, downhill) < 0) return
+      ! A slope that is all error would only send the point along a line of equal minima.
+      if (.not. (state%objective%exact .or. state%rescaled) .and. positive_curvatures(state) > 0) then
+         if (-dot_product(state%gradient, downhill) <= dot_product(state%gradient_errors(), abs(downhill))) return
+      end if
       call search_line(state, downhill/norm2(downhill)*first_length(state, downhill))
    end subroutine run_cycle
 

@@ -84,13 +84,11 @@ contains
    !> Whether the slope along every axis is within the gradient's own error, or asks for a move that does not matter.
    pure logical function is_within_noise(state)
       type(seek_state_t), intent(in) :: state
-      real(wp) :: sizes(size(state%x)), errors(size(state%x)), accuracy, move
+      real(wp) :: sizes(size(state%x)), errors(size(state%x)), move
       integer :: k
 
       sizes = state%sizes()
-      accuracy = 2*state%settings%noise
-      if (.not. state%objective%exact) accuracy = max(accuracy, 10*epsilon(accuracy)**(2.0_wp/3))
-      errors = [(accuracy*sum(abs(state%hessian(:, k))*sizes), k=1, size(sizes))]
+      errors = state%gradient_errors()
       move = merge(short_move, negligible_move, state%axes%decrement(state%gradient) <= state%noise())
       is_within_noise = .true.
       do k = 1, size(state%axes%curvatures)

@@ -41,7 +41,7 @@ module dynowrap_seek_state
       logical :: rescaled = .false.
    contains
       procedure :: try, move, need_gradient, expand, take_hessian, find_axes
-      procedure :: noise, sizes, clipped, held, predicted_change
+      procedure :: noise, sizes, gradient_errors, clipped, held, predicted_change
    end type seek_state_t
 contains
    !> The value at a trial point, or infinity if there is none.
@@ -147,6 +147,18 @@ contains
 
       sizes = max(abs(self%x), self%objective%typical)
    end function sizes
+
+   !> What rounding, or the truncation of differences, may put into each component near a minimum.
+   pure function gradient_errors(self) result(errors)
+      class(seek_state_t), intent(in) :: self
+      real(wp) :: errors(size(self%x)), scales(size(self%x)), accuracy
+      integer :: j
+
+      scales = self%sizes()
+      accuracy = 2*self%settings%noise
+      if (.not. self%objective%exact) accuracy = max(accuracy, 10*epsilon(accuracy)**(2.0_wp/3))
+      errors = [(accuracy*sum(abs(self%hessian(:, j))*scales), j=1, size(errors))]
+   end function gradient_errors
 
    pure function clipped(self, x)
       class(seek_state_t), intent(in) :: self

@@ -16,7 +16,7 @@ _TOL = 1e-8
 _TIGHTEST_RTOL = 1e-13
 _TIGHTENING = 30
 _GRACE_SECONDS = 0.5  # For the response after the time limit.
-_INTERRUPTED = (Status.TIME_LIMIT, Status.STOPPED, Status.MAX_ITERATIONS)
+_INTERRUPTED = (Status.TIME_LIMIT, Status.STOPPED)
 _TOO_SENSITIVE = "The result depends too strongly on integration error; method='multiple-shooting' copes with that."
 
 
@@ -69,7 +69,7 @@ class SeekEngine:
             if math.isfinite(value) or not len(variables.x):
                 rtol = max(rtol / _TIGHTENING, _TIGHTEST_RTOL)
             index.set(variables, rtol, self._atol(start, rtol))
-            response = index.replay(variables.x, Watch(_GRACE_SECONDS) if status in _INTERRUPTED[:2] else watch)
+            response = index.replay(variables.x, Watch(_GRACE_SECONDS) if status in _INTERRUPTED else watch)
             verdict = self._verdict(status, value, response, exhaustive=gtol == 0)
             if verdict is not None:
                 break
@@ -98,7 +98,7 @@ class SeekEngine:
 
     def _verdict(self, status: Status, value: float, response: Response, *, exhaustive: bool) -> Status | None:
         """None asks for another pass, at the tighter tolerances and until the gradient stops falling."""
-        if status in _INTERRUPTED[:2]:
+        if status in _INTERRUPTED:
             return status
         if response.status != Status.SUCCESS:
             return status if status == Status.UNBOUNDED else response.status

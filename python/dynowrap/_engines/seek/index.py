@@ -63,7 +63,9 @@ class Index:
         stops = np.unique([f.grid.t0, f.grid.tf, *times, *[t for t in f.breakpoints if t < f.grid.tf]])
         periodic = np.array([state + 1 for c in f.constraints for state in c.states], np.int32)
         handles = np.array([self._handle(g) for g in (f.dynamics, f.running_cost, f.initial)], np.int64)
-        self.handle = _core.seek_index_new(handles, f.compiled, f.algebraic, -1.0 if f.maximize else 1.0, stops, periodic)
+        self.handle = _core.seek_index_new(
+            handles, f.compiled, f.algebraic, -1.0 if f.maximize else 1.0, stops, periodic
+        )
         if f.final_cost is not None:
             _core.seek_index_add_term(self.handle, self._handle(f.final_cost), len(stops), np.empty(0))
         for c, time in zip(f.constraints, times, strict=True):
