@@ -10,7 +10,8 @@ module dynowrap_seek_engine_shims
    use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
-   public :: seek_index_new, seek_index_add_term, seek_index_set, seek_index_free, seek_index_minimise, seek_index_replay
+   public :: seek_index_new, seek_index_add_term, seek_index_set, seek_index_free
+   public :: seek_index_minimise, seek_index_replay
 contains
    function index_at(handle) result(objective)
       integer(c_int64_t), intent(in) :: handle

@@ -83,7 +83,9 @@ contains
          call run_cycle(state, converged)
          if (state%status /= status_ok) return
          if (positive_curvatures(state) < count(state%axes%curvatures > 0)) flat_cycles = flat_cycles + 1
-         if (.not. (converged .or. has_progressed(state, lowest, state%base))) call resolve_stall(state, lowest, converged)
+         if (.not. (converged .or. has_progressed(state, lowest, state%base))) then
+            call resolve_stall(state, lowest, converged)
+         end if
          if (flat_cycles >= patience) state%rescaled = .true.
          if (converged) call confirm(state, converged)
          if (must_unwind(state%status)) return

@@ -1,6 +1,6 @@
 """A formulation's cost, or the sum of its squared residuals, as a Fortran function of the unknowns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,8 @@ class Variables:
     """The free entries of x0 and p as the minimiser sees them: the logarithm where `Free` asks for it."""
 
     def __init__(self, start: Start) -> None:
-        self.given, self.lower, self.upper, log, free = map(np.concatenate, zip(start.x0, start.p, strict=True))
+        joined: list[NDArray[Any]] = [np.append(*pair) for pair in zip(start.x0, start.p, strict=True)]
+        self.given, self.lower, self.upper, log, free = joined
         self.places = np.flatnonzero(free)
         self.log: NDArray[np.bool_] = log[free]
         self.x = self._transformed(self.given)
@@ -111,4 +112,5 @@ class Index:
             trajectory = Trajectory(t[:, 0], values, slopes)
             if status != Status.SUCCESS:
                 trajectory = undefined_until(trajectory, f.grid.tf)
-        return Response(Status(status), *figures[:2].tolist(), figures[2:][self._row_order], states.T, trajectory)
+        value, reached = figures[:2].tolist()
+        return Response(Status(status), value, reached, figures[2:][self._row_order], states.T, trajectory)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
+from dynowrap._arguments import finite_vector
 from dynowrap._function import Function, warn_untraced
 from dynowrap._model import Model, Vector
 from dynowrap._problem.checks import flag, show
@@ -16,7 +17,7 @@ from dynowrap._seek import Settings, input_ranges, ranged, run
 from dynowrap._sqp.statement import read_bounds
 from dynowrap._status import Status
 from dynowrap._watch import Watch
-from dynowrap.legacy._seek.common import result_of, settings_of, vector, watch_of
+from dynowrap.legacy._seek.common import result_of, settings_of, watch_of
 from dynowrap.legacy._seek.expression import parse_text
 
 
@@ -76,7 +77,7 @@ def seek(
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2)
     if constraints:
         raise ValueError("`seek` takes bounds but no `constraints`; use `dynowrap.slsqp` for those.")
-    x = vector(x0, "x0")
+    x = finite_vector(x0, "x0")
     settings = settings_of(len(x), next(t for t in (gtol, tol, 1e-8) if t is not None), estimate, maxiter, maxfev)
     lower, upper = read_bounds(bounds, len(x))
     start = x.clip(lower, upper)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dynowrap._arguments import budget, finite_array, non_negative, seconds
+from dynowrap._arguments import budget, non_negative, seconds
 from dynowrap._limits import check_size
 from dynowrap._model import Vector
 from dynowrap._problem.checks import finite
@@ -30,13 +30,6 @@ _MESSAGES = {
 _BAD_START = (
     "The function is not finite at the start: it is outside its domain there, or overflows. Move the start{remedy}."
 )
-
-
-def vector(values: Any, name: str, least: int = 1) -> Vector:
-    array = np.atleast_1d(finite_array(values, name))
-    if array.ndim != 1 or len(array) < least:
-        raise ValueError(f"`{name}` must be a vector of at least {least} number(s); got shape {array.shape}.")
-    return array
 
 
 def settings_of(unknowns: int, gtol: Any, estimate: Any, maxiter: Any, maxfev: Any) -> Settings:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from dynowrap import _core
+from dynowrap._arguments import finite_vector
 from dynowrap._function import Function, warn_untraced
 from dynowrap._limits import MAX_GRID_VALUES, MAX_INTERVALS, MAX_PARAMETERS, MAX_STATES, check_size
 from dynowrap._model import Model, Vector
@@ -16,7 +17,7 @@ from dynowrap._seek import MAX_SENSITIVITIES, MAX_UNKNOWNS, Settings, input_rang
 from dynowrap._sqp.statement import read_bounds
 from dynowrap._status import Status
 from dynowrap._watch import Watch
-from dynowrap.legacy._seek.common import result_of, settings_of, vector, watch_of
+from dynowrap.legacy._seek.common import result_of, settings_of, watch_of
 
 
 class Layout(NamedTuple):
@@ -149,8 +150,9 @@ def prseek(
 
 def _layout(x0: Any, p: Any, nfree: Any, t0: Any, tf: Any, steps: Any, *, integral: bool) -> Layout:
     span = finite(t0, "t0"), finite(tf, "tf")
+    parameters = finite_vector(p, "p") if np.size(p) else np.empty(0)
     layout = Layout(
-        vector(x0, "x0"), vector(p, "p", 0), count(nfree, "nfree"), *span, count(steps, "steps", 1), integral
+        finite_vector(x0, "x0"), parameters, count(nfree, "nfree"), *span, count(steps, "steps", 1), integral
     )
     if layout.nfree > len(layout.x0):
         raise ValueError(f"`nfree` cannot exceed the {len(layout.x0)} entries of `x0`; got {nfree}.")
