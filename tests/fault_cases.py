@@ -7,6 +7,11 @@ import dynowrap as dw
 METHODS = ["multiple-shooting", "dyno", "seek", "ipf1"]
 
 
+def using(method):
+    """The options for a method. The penalty method is slow to gain its last digits, which these tests do not need."""
+    return {"method": method, "tol": 1e-3 if method == "ipf1" else None}
+
+
 def oscillator(t, x, u, p):
     return [x[1], (1 - x[0] ** 2) * x[1] - x[0] + (u[0] if len(u) else p[0] * x[0] + p[1] * x[1])]
 

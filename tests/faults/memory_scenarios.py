@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fault_cases import METHODS, problem_for
+from fault_cases import METHODS, problem_for, using
 
 import dynowrap as dw
 
@@ -23,7 +23,7 @@ def memory():
 
 def cap_memory(megabytes):
     for method in METHODS:  # Load every library first.
-        dw.solve(problem_for(method), method=method)
+        dw.solve(problem_for(method), **using(method))
     resource.setrlimit(resource.RLIMIT_AS, (memory()[0] + megabytes * 2**20, resource.getrlimit(resource.RLIMIT_AS)[1]))
 
 
@@ -53,13 +53,13 @@ def ten_thousand_solves():
         assert not solver.solve().success
 
     unreachable = [dw.Final(lambda t, x, u, p: [x[0], x[0]], equals=[0, 1])]
-    kept = {method: dw.Solver(tiny(method), method=method) for method in METHODS}
+    kept = {method: dw.Solver(tiny(method), **using(method)) for method in METHODS}
     frequent = [kept[method].solve for method in METHODS[:3]] * 4 + [kept["multiple-shooting"].solve] * 20
     actions = [
         *frequent,
-        *(lambda m=m: dw.solve(tiny(m), method=m).state(0.05) for m in METHODS),
-        *(lambda m=m: failing(dw.Solver(tiny(m), method=m, callback=lambda progress: True)) for m in METHODS),
-        *(lambda m=m: raising(dw.Solver(tiny(m, breaks_midway), method=m, compile=False)) for m in METHODS[1:]),
+        *(lambda m=m: dw.solve(tiny(m), **using(m)).state(0.05) for m in METHODS),
+        *(lambda m=m: failing(dw.Solver(tiny(m), **using(m), callback=lambda progress: True)) for m in METHODS),
+        *(lambda m=m: raising(dw.Solver(tiny(m, breaks_midway), **using(m), compile=False)) for m in METHODS[1:]),
         lambda: failing(dw.Solver(tiny("auto", constraints=unreachable), max_iterations=10)),
         lambda: dw.simulate(tiny("auto")),
     ]
@@ -117,11 +117,11 @@ def past_the_memory():
     warnings.simplefilter("ignore")
     for method, problem in problems.items():
         try:
-            status = dw.solve(problem, method=method, time_limit=0.5).status
+            status = dw.solve(problem, **using(method), time_limit=0.5).status
         except (MemoryError, ValueError):
             status = dw.Status.TOO_LARGE
         assert status in (dw.Status.TOO_LARGE, dw.Status.TIME_LIMIT), (method, status)
-        assert dw.solve(problem_for(method), method=method).success
+        assert dw.solve(problem_for(method), **using(method)).success
 
 
 if __name__ == "__main__":

@@ -86,7 +86,10 @@ RUNS = {
     ),
     "auto": (lambda spy: dw.solve(decay(spy)), "dynamics x0"),
     "seek": (lambda spy: dw.solve(decay(spy), method="seek", compile=False), "dynamics final_cost"),
-    "ipf1": (lambda spy: dw.solve(control_problem(spy, False), method="ipf1", compile=False), "dynamics running_cost"),
+    "ipf1": (
+        lambda spy: dw.solve(control_problem(spy, False), method="ipf1", compile=False, tol=1e-2),
+        "dynamics running_cost",
+    ),
     "simulate": (lambda spy: dw.simulate(bounce(spy), compile=False), "dynamics condition jump"),
     "fit": (run_fit, "dynamics observe"),
     "slsqp": (run_slsqp, "fun constraint"),

@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from fault_cases import METHODS, fingerprint, oscillator, problem_for
+from fault_cases import METHODS, fingerprint, oscillator, problem_for, using
 
 import dynowrap as dw
 
@@ -14,7 +14,7 @@ STARTS = [[1 + 0.05 * i, 0.1 * i] for i in range(8)]
 @pytest.mark.parametrize(("method", "compile"), [*((method, True) for method in METHODS), ("dyno", False)])
 def test_eight_threads(method, compile, shared):
     def build():
-        return dw.Solver(problem_for(method, intervals=6 if compile else 2), method=method, compile=compile)
+        return dw.Solver(problem_for(method, intervals=6 if compile else 2), **using(method), compile=compile)
 
     solver = build()
 
@@ -35,7 +35,7 @@ def test_a_solver_can_be_entered_again_from_its_callback(method):
         if pending:
             inner.append(solver.solve(x0=pending.pop()))
 
-    solver = dw.Solver(problem_for(method), method=method, callback=callback)
+    solver = dw.Solver(problem_for(method), **using(method), callback=callback)
     expected = [fingerprint(solver.solve(x0=x0)) for x0 in STARTS[:2]]
     pending.append(STARTS[1])
     assert [fingerprint(solver.solve(x0=STARTS[0])), fingerprint(inner[0])] == expected
@@ -48,9 +48,9 @@ def test_a_solve_inside_the_dynamics(method):
     def nesting(t, x, u, p):
         calls.append(t)
         if len(calls) in (1, 100):
-            inner.append(fingerprint(dw.solve(problem_for(method), method=method)))
+            inner.append(fingerprint(dw.solve(problem_for(method), **using(method))))
         return oscillator(t, x, u, p)
 
     outer = [dw.solve(problem_for("dyno", f, intervals=2), compile=False) for f in (oscillator, nesting)]
     assert fingerprint(outer[0]) == fingerprint(outer[1])
-    assert inner == 2 * [fingerprint(dw.solve(problem_for(method), method=method))]
+    assert inner == 2 * [fingerprint(dw.solve(problem_for(method), **using(method)))]

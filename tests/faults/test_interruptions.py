@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from fault_cases import METHODS, endless, fingerprint, problem_for
+from fault_cases import METHODS, endless, fingerprint, problem_for, using
 
 import dynowrap as dw
 
@@ -17,7 +17,7 @@ each_method = pytest.mark.parametrize("method", METHODS)
 def run_endless(method, **options):
     if method == "simulate":
         return dw.simulate(endless(method), **options)
-    return dw.solve(endless(method), method=method, **options)
+    return dw.solve(endless(method), **using(method), **options)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "simulate"])
@@ -64,12 +64,12 @@ def test_a_limit_returns_the_best_point_so_far_from_which_a_solve_goes_on(method
     }[limit]
     problem = problem_for(method)
     with pytest.warns(dw.SolveWarning):
-        early = dw.solve(problem, method=method, **options)
+        early = dw.solve(problem, **using(method), **options)
     assert early.status.name == {"callback": "STOPPED"}.get(limit, limit.upper())
     assert np.isfinite(early.x).all() and np.isfinite(early.cost)
     assert dw.simulate(problem, u=early).cost < dw.simulate(problem).cost
-    best = dw.solve(problem, method=method)
-    assert dw.solve(problem, method=method, guess=early).cost == pytest.approx(best.cost, rel=1e-3)
+    best = dw.solve(problem, **using(method))
+    assert dw.solve(problem, **using(method), guess=early).cost == pytest.approx(best.cost, rel=1e-3)
 
 
 @each_method
@@ -79,7 +79,7 @@ def test_a_solver_is_unchanged_by_interruptions(method):
         signal.default_int_handler(signal.SIGINT, None)
 
     actions = []
-    solver = dw.Solver(problem_for(method), method=method, callback=lambda progress: actions and actions.pop()())
+    solver = dw.Solver(problem_for(method), **using(method), callback=lambda progress: actions and actions.pop()())
     expected = fingerprint(solver.solve())
     actions.append(interrupt)
     with pytest.raises(KeyboardInterrupt):
