@@ -136,10 +136,11 @@ contains
    end subroutine set_terms
 
    !> `accuracy`: rtol, atol, the adjoints' slack. `typical`, `lower` and `upper` are of t, x, u and p.
+   !> `differences`: whether they replace the adjoints, and whether those of callbacks are central.
    subroutine cvp_set_sizes(handle, accuracy, differences, n_point, typical, lower, upper, n_inputs, input_size, &
                             n_rows, row_size) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      integer(c_int), intent(in) :: differences, n_point, n_inputs, n_rows
+      integer(c_int), intent(in) :: differences(2), n_point, n_inputs, n_rows
       real(c_double), intent(in) :: accuracy(3), typical(n_point), lower(n_point), upper(n_point)
       real(c_double), intent(in) :: input_size(n_inputs), row_size(n_rows)
       type(session_t), pointer :: session
@@ -149,11 +150,11 @@ contains
          settings%rtol = accuracy(1)
          settings%atol = accuracy(2)
          settings%adjoint_slack = accuracy(3)
-         settings%differences = differences /= 0
+         settings%differences = differences(1) /= 0
          settings%state_size = typical(2:1 + problem%n_states)
          settings%input_size = input_size
          settings%row_size = row_size
-         call problem%instant%set_sizes(typical, lower, upper, central=accuracy(1)*accuracy(3) < 1e-8_c_double)
+         call problem%instant%set_sizes(typical, lower, upper, central=differences(2) /= 0)
       end associate
    end subroutine cvp_set_sizes
 

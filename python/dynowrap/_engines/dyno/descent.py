@@ -91,6 +91,7 @@ class Descent:
         if len(scale):
             self.task.session.set_variables(self._coordinates)
             self._hessian = scaling.first_hessian(self.task, self._coordinates, self._coordinates.of_plan(self.plan))
+            self._least_curvature = self._hessian.diagonal()
 
     def _optimise(self, last_iteration: int) -> Optimum:
         task, used = self.task, self.budget.used
@@ -110,8 +111,9 @@ class Descent:
         task = self.task
         if task.cover(result.grid[-1]) or self._rescale(result):
             return None
-        if found.status != Status.SUCCESS:
+        if found.status != Status.SUCCESS and not self._stalled_in_noise(found, result):
             return None if self._distrust_adjoints() or self._restart(found) else found.status
+        result = task.integrate(self.plan)  # The search for peaks reads the latest pass.
         worst, peaks = task.violations(result, floor=self._allowance())
         if np.isnan(worst).any():
             self.not_finite_at = self.task.session.not_finite_at()
@@ -155,7 +157,7 @@ class Descent:
         task, coordinates = self.task, self._coordinates
         if task.differences or not may_switch(task.formulation):
             return False
-        step, y = 1e-4, coordinates.of_plan(self.plan)
+        step, y = 1e-3, coordinates.of_plan(self.plan)
         direction = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)
         direction[y + 2 * step * direction > coordinates.upper] *= -1
         task.send_sizes()
@@ -165,7 +167,7 @@ class Descent:
         near, far = (task.integrate(coordinates.plan(y + k * step * direction)).values for k in (1, 2))
         slopes = (4 * near - far - 3 * values) / (2 * step)
         doubt = 1e-3 * (np.abs(direction) @ np.abs(gradients)) + 0.1 * np.abs(far - 2 * near + values) / step
-        noise = 10 * task.rtol / step * task.row_sizes()
+        noise = 100 * task.rtol / step * task.row_sizes()
         task.differences = bool((np.abs(slopes - direction @ gradients) > doubt + noise).any())
         if task.differences:
             task.rtol = max(task.rtol / 100, TIGHTEST_RTOL)
@@ -206,16 +208,30 @@ class Descent:
             and (np.abs(finer.states - result.states) <= 100 * allowed * task.state_sizes).all()
         )
 
+    def _stalled_in_noise(self, found: Optimum, result: Pass) -> bool:
+        """Whether the point is feasible, and what is left to gain is lost in the integration's error."""
+        task = self.task
+        if found.status != Status.STALLED or (task.table.excess(result.values) > self._allowance() * task.row_sizes()).any():
+            return False
+        residual, _ = self._residual(found)
+        gain = np.sum(residual**2 / self._least_curvature) / 2
+        return bool(gain <= 3 * self._allowance() * min(max(abs(result.values[0]) / task.function_sizes[0], 0.01), 1))
+
     def _is_stationary(self, found: Optimum) -> bool:
+        residual, terms = self._residual(found)
+        return bool((residual <= 10 * max(self.tolerance, self.task.rtol) ** 0.5 * np.maximum(terms, 1)).all())
+
+    def _residual(self, found: Optimum) -> tuple[Array, Array]:
+        """The Lagrangian's gradient as far as the bounds let it act, and the magnitude of its terms."""
         task, coordinates = self.task, self._coordinates
         task.send_sizes()
         status, _, gradients = task.session.gradients(self.plan, found.y)
         weights = np.concatenate(([1.0], -found.multipliers[1:])) / task.function_sizes[0]
         slope = gradients @ weights
         residual = np.abs(np.clip(slope, found.y - coordinates.upper, found.y - coordinates.lower))
-        terms = np.abs(gradients) @ np.abs(weights)
-        limit = 10 * max(self.tolerance, task.rtol) ** 0.5
-        return unless_interrupted(status) == Status.SUCCESS and bool((residual <= limit * np.maximum(terms, 1)).all())
+        if unless_interrupted(status) != Status.SUCCESS:
+            residual[:] = np.inf
+        return residual, np.abs(gradients) @ np.abs(weights)
 
     def _judge_feasibility(self, result: Pass, worst: Array) -> Status:
         task = self.task

@@ -17,6 +17,8 @@ from dynowrap._status import Status
 ROUGH_RTOL = 1e-6
 _NUDGE = 0.01
 _SAMPLES = 5
+_VANISHED = 1e-5
+_LEAST_CURVATURE = 0.01  # Of the scaled cost, along one whole group of variables.
 
 
 def first_scales(task: Transcription, plan: Array, base: Pass, probe: bool) -> Array:
@@ -24,7 +26,6 @@ def first_scales(task: Transcription, plan: Array, base: Pass, probe: bool) -> A
     layout, f = task.layout, task.formulation
     values = plan[layout.entry]
     scale = np.ones(len(values))
-    measure_functions(task, plan, base)
     prober = _Prober(task, plan, base)
     for members in layout.groups():
         group = layout.group[members[0]]
@@ -52,10 +53,14 @@ class _Prober:
         self.states = task.layout.start.x0.guess != 0
         distance = task.table.excess(base.values)
         distance[0] = abs(base.values[0])
-        broken = distance > 1e-6 * task.row_sizes()
+        # Against the sizes known so far; what is zero at the start has none yet.
+        known = _magnitudes(task, plan, base)
+        broken = distance > 1e-6 * np.concatenate((_function_sizes(task, known, plan, base), known))[task.table.kinds]
         # Room to spare says little about sizes, so it serves only when nothing else does.
         self.rows = broken if broken.any() or self.states.any() else np.isfinite(distance) & (distance < 0)
-        self.distance = np.abs(distance)
+        farthest = np.zeros(task.table.kinds.max() + 1)  # Over all the sites of a path.
+        np.maximum.at(farthest, task.table.kinds[self.rows], np.abs(distance[self.rows]))
+        self.distance = farthest[task.table.kinds]
 
     def amplitude(self, members: NDArray[np.intp], probe: bool) -> float:
         layout = self.task.layout
@@ -116,56 +121,74 @@ def rescale(task: Transcription, plan: Array, result: Pass, scale: Array) -> Arr
     """New scales, and new sizes in the task, if those in use are far from what the point now shows."""
     layout, f = task.layout, task.formulation
     before = np.concatenate((task.sizes, task.function_sizes))
-    now = np.concatenate(
-        ([result.grid[-1] - result.grid[0]], result.largest, task.control_magnitudes(plan), layout.parameters(plan))
-    )
-    now = np.abs(now)
-    # What has all but vanished was driven to zero; that says nothing about its size.
-    vanished = now < 1e-5 * task.sizes
-    vanished[1 : 1 + f.n] &= layout.start.x0.free | (layout.start.x0.guess == 0)
-    if not vanished[1:].all() and vanished[1 : 1 + f.n].any() and (now < 1e-2 * task.sizes)[1 : 1 + f.n].all():
-        vanished[1 : 1 + f.n] = now[1 : 1 + f.n] == 0
+    now = _magnitudes(task, plan, result)
+    vanished = _vanished(task, plan, result, now / task.sizes)
     task.sizes[:] = np.where(vanished, task.sizes, now)
     measure_functions(task, plan, result)
+    values, new = np.abs(plan[layout.entry]), np.where(layout.is_node, task.sizes[layout.group], scale)
+    for members in layout.groups():
+        if not vanished[layout.group[members[0]]] and values[members].any():
+            new[members] = min(values[members].max(), (layout.upper[members] / 2 - layout.lower[members] / 2).max())
+    new[layout.log] = values[layout.log]
     ratio = np.concatenate((task.sizes, task.function_sizes)) / before
-    watched = np.ones(len(ratio), np.bool_)
-    watched[1 + f.n : len(task.sizes)] = False
-    values = np.abs(plan[layout.entry])
-    if ratio[watched].min() > 1 / 30 and ratio[watched].max() < 1000 and (values < 1000 * scale)[~layout.log].all():
+    ratio[1 + f.n : len(task.sizes)] = 1
+    if ratio.min() > 1 / 30 and ratio.max() < 1000 and (np.abs(np.log10(new / scale)) < 3).all():
         task.sizes[:], task.function_sizes[:] = np.split(before, [len(task.sizes)])
         return None
-    scale = np.where(layout.is_node, task.sizes[layout.group], scale)
+    return new
+
+
+def _magnitudes(task: Transcription, plan: Array, result: Pass) -> Array:
+    inputs = task.control_magnitudes(plan), task.layout.parameters(plan)
+    return np.abs(np.concatenate(([result.grid[-1] - result.grid[0]], result.largest, *inputs)))
+
+
+def _vanished(task: Transcription, plan: Array, result: Pass, ratio: Array) -> NDArray[np.bool_]:
+    """Which of t, x, u and p were driven to zero. What is left of those is noise, and says nothing about size."""
+    layout, n = task.layout, task.formulation.n
+    anchored = np.zeros(len(ratio), np.bool_)
+    anchored[1 : 1 + n] = (layout.start.x0.guess != 0) & ~layout.start.x0.free & (np.arange(n) < layout.differential)
+    vanished = ~anchored & (ratio <= _VANISHED * ratio[anchored].min(initial=1.0))
     for members in layout.groups():
-        group, largest = layout.group[members[0]], values[members].max()
-        if not vanished[group] and largest > 0:
-            scale[members] = min(largest, (layout.upper[members] / 2 - layout.lower[members] / 2).max())
-    return np.where(layout.log, values, scale)
+        group, values = layout.group[members[0]], plan[layout.entry]
+        if group > n and vanished[group] and ratio[group] > 0:
+            values[members] = 0
+            change = np.abs(task.integrate(layout.plan(values)).states - result.states).max(axis=0)
+            vanished[group] = not (change > 1e-3 * result.largest)[~vanished[1 : 1 + n]].any()
+            if not vanished[group]:  # Its scale was wrong, and so were those of the states that it drives.
+                vanished[1 : 1 + n] &= ratio[1 : 1 + n] <= _VANISHED * ratio[group]
+    return vanished
 
 
 def measure_functions(task: Transcription, plan: Array, result: Pass) -> None:
-    """Set the size of the cost and of each row: how much it changes when its inputs change by their sizes."""
+    sizes = _function_sizes(task, task.sizes, plan, result)
+    task.function_sizes[:] = np.where((sizes > 0) & (sizes < np.inf), sizes, task.function_sizes)
+
+
+def _function_sizes(task: Transcription, inputs: Array, plan: Array, result: Pass) -> Array:
+    """How much the cost and each row change when t, x, u and p change by `inputs`."""
     f, sizes = task.formulation, np.zeros_like(task.function_sizes)
     along = np.unique(np.linspace(0, f.intervals, _SAMPLES).round().astype(np.intp))
-    duration = f.intervals if f.discrete else task.sizes[0]
+    duration = f.intervals if f.discrete else inputs[0]
     if f.running_cost is not None:
-        sizes[:1] += duration * _variation(task, f.running_cost, plan, result, along)
+        sizes[:1] += duration * _variation(task, inputs, f.running_cost, plan, result, along)
     if f.final_cost is not None:
-        sizes[:1] += _variation(task, f.final_cost, plan, result, along[-1:])
+        sizes[:1] += _variation(task, inputs, f.final_cost, plan, result, along[-1:])
     for first, constraint in numbered_rows(f):
         if constraint.function is None:
-            size = task.state_sizes[list(constraint.states)]
+            size = inputs[1:][list(constraint.states)]
         else:
             places = along[-1:] if constraint.kind == "final" else along
             if constraint.time is not None:
                 places = np.abs(result.grid - constraint.time).argmin(keepdims=True)
-            size = _variation(task, constraint.function, plan, result, places)
+            size = _variation(task, inputs, constraint.function, plan, result, places)
             size *= duration if constraint.kind == "integral" else 1
         nearest = np.minimum(np.abs(constraint.lower), np.abs(constraint.upper))
         sizes[1 + first : 1 + first + len(size)] = np.where(size > 0, size, nearest)
-    task.function_sizes[:] = np.where((sizes > 0) & (sizes < np.inf), sizes, task.function_sizes)
+    return sizes
 
 
-def _variation(task: Transcription, function: Function, plan: Array, result: Pass, places: NDArray[np.intp]) -> Array:
+def _variation(task: Transcription, sizes: Array, function: Function, plan: Array, result: Pass, places: NDArray[np.intp]) -> Array:
     """The median, over some grid points, of the summed changes of each output."""
     f, layout, model = task.formulation, task.layout, task.session.models[function]
     times = result.grid[places]
@@ -176,11 +199,15 @@ def _variation(task: Transcription, function: Function, plan: Array, result: Pas
     inputs = np.flatnonzero(np.concatenate(([f.grid.free], task.lower[1:] < task.upper[1:])))
     changes = np.zeros((len(points), function.n_out))
     for point, change in zip(points, changes, strict=True):
-        steps = _NUDGE * np.minimum(task.sizes, task.upper - task.lower)
+        steps = _NUDGE * np.minimum(sizes, task.upper - task.lower)
         steps[(point > middle) | (point + steps > task.upper)] *= -1
-        moved = (point + np.diag(steps)[inputs] if len(point) < 500 else [point + steps]) if len(inputs) else [point]
-        differences = np.abs(np.array([model.evaluate(z) for z in moved]) - model.evaluate(point))
-        change += np.where(np.isfinite(differences), differences, 0.0).sum(axis=0)
+        centre, moved, outputs = model.evaluate(point), point.copy(), []
+        for k in inputs:
+            moved[k] += steps[k]
+            outputs.append(model.evaluate(moved))
+            moved[k] = point[k]
+        differences = np.abs(np.reshape(outputs, (-1, len(centre))) - centre)
+        change += differences.sum(axis=0, where=np.isfinite(differences))
     changes.sort(axis=0)
     median = changes[len(changes) // 2]
     return np.where(median > 1e-6 * changes[-1], median, changes[-1]) / _NUDGE
@@ -192,16 +219,13 @@ def first_hessian(task: Transcription, coordinates: Coordinates, y: Array) -> Ar
     The states smooth a zigzag away, so it shows the many small eigenvalues, which updates would be slow to find.
     """
     layout, f = task.layout, task.formulation
-    diagonal = np.full(len(y), FLOOR / f.intervals)
+    diagonal = np.full(len(y), _LEAST_CURVATURE / f.intervals)
     has_cost = f.running_cost is not None or f.final_cost is not None
     for members in layout.groups():
-        diagonal[members] = FLOOR / len(members)
+        diagonal[members] = _LEAST_CURVATURE / len(members)
         if has_cost and layout.group[members[0]] != 0:
             diagonal[members] = max(diagonal[members[0]], _curvature(task, coordinates, y, members))
     return np.diag(diagonal)
-
-
-FLOOR = 0.01
 
 
 def _curvature(task: Transcription, coordinates: Coordinates, y: Array, members: NDArray[np.intp]) -> float:

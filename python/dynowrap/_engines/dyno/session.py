@@ -93,9 +93,12 @@ class Session:
         _core.cvp_set_rows(self.handle, table.lower, table.upper, table.integrand_rows, *table.terms())
 
     def set_sizes(
-        self, accuracy: tuple[float, float, float], differences: bool, point: Array, inputs: Array, rows: Array
+        self, accuracy: tuple[float, ...], differences: tuple[bool, bool], point: Array, inputs: Array, rows: Array
     ) -> None:
-        """`accuracy` is rtol, atol and the adjoints' slack; `point` holds the sizes, lower and upper of t, x, u, p."""
+        """`accuracy` is rtol, atol and the adjoints' slack; `point` holds the sizes, lower and upper of t, x, u, p.
+
+        `differences` tells whether they replace the adjoints, and whether those of callbacks are central.
+        """
         _core.cvp_set_sizes(self.handle, accuracy, differences, *point, inputs, rows)
 
     def set_variables(self, coordinates: Coordinates) -> None:

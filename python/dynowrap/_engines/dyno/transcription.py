@@ -43,7 +43,7 @@ class Transcription:
         f = self.formulation = session.formulation
         self.session, self.layout, self._atol = session, layout, options.atol
         self.rtol = self._first_rtol = options.rtol or rtol
-        self.differences = False
+        self.differences = self._laborious = False
         self.sites, self.limits = set(sites), set(first_limits(f.controls, f.intervals))
         start = layout.start
         inputs = np.concatenate((self.control_magnitudes(layout.guess), np.abs(start.p.guess)))
@@ -96,12 +96,15 @@ class Transcription:
         inputs = np.concatenate((controls, nodes, self.sizes[1 + f.n + f.m :], self.state_sizes[layout.free_x0]))
         slack = max(min(100.0 if f.compiled else 1000.0, 1e-4 / rtol), 1.0)
         point = np.array((self.sizes, self.lower, self.upper))
-        self.session.set_sizes((rtol, atol, slack), self.differences, point, inputs, self.row_sizes())
+        # Stiffness magnifies the rounding error of a forward difference until the adjoints' steps follow it.
+        central = self._laborious or rtol * slack < 1e-7
+        self.session.set_sizes((rtol, atol, slack), (self.differences, central), point, inputs, self.row_sizes())
 
     def integrate(self, plan: Array, rtol: float | None = None, steps: int = ANY_STEPS) -> Pass:
         self.send_sizes(rtol)
         result = self.session.integrate(plan, steps)
-        unless_interrupted(result.status)
+        if unless_interrupted(result.status) == Status.SUCCESS:
+            self._laborious |= result.steps > 20 * self.formulation.intervals
         return result
 
     def survey(self, plan: Array, rtol: float | None = None) -> Pass:
