@@ -77,6 +77,7 @@ contains
       integer(c_int), intent(out) :: conflicting(rows), tally(3)
       type(python_program_t) :: problem
       type(python_monitor_t), target :: monitor
+      type(sqp_options_t) :: options
       type(sqp_result_t) :: outcome
 
       monitor = python_monitor(observer, timing)
@@ -84,9 +85,9 @@ contains
                                  differenced=differenced /= 0, central=counts(5) /= 0, noise=noise, &
                                  absolute_steps=absolute_steps, relative_steps=relative_steps, callable=callable)
       problem%monitor => monitor
-      call solve_sqp(problem, guess, sqp_options_t(method=counts(1), tolerance=tolerance, noise=noise, &
-                                                   max_iterations=counts(3), max_line_search=counts(4)), &
-                     monitor, outcome)
+      options = sqp_options_t(method=counts(1), tolerance=tolerance, noise=noise, max_iterations=counts(3), &
+                              max_line_search=counts(4), returns_hessian=.false.)
+      call solve_sqp(problem, guess, options, monitor, outcome)
       x = outcome%x
       gradient = outcome%gradient
       multipliers = [1.0_wp, outcome%multipliers]

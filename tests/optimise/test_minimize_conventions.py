@@ -141,6 +141,7 @@ def test_unused_arguments_warn():
         ({"constraints": LinearConstraint([1, 2, 3])}, ValueError, "2 columns"),
         ({"constraints": NonlinearConstraint(sum, 2, 1)}, ValueError, "No number"),
         ({"constraints": NonlinearConstraint(abs, 0, 1, jac=abs)}, ValueError, r"shape \(2, 2\)"),
+        ({"x0": np.zeros(5000), "constraints": {"type": "eq", "fun": lambda x: np.ones(10_001)}}, ValueError, "limit"),
         ({"variant": "nlpql"}, ValueError, "variant"),
         ({"ftol": -1}, ValueError, "ftol"),
         ({"maxiter": 2.5}, TypeError, "maxiter"),

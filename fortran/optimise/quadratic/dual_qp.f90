@@ -19,7 +19,7 @@ contains
       integer :: i, k, change
 
       call basis%create(qp%n, qp%n, status)
-      if (status == status_ok) call qp%meet_equalities(basis, status)
+      if (status == status_ok) call qp%meet_equalities(basis, monitor, status)
       passed_over = .false.
       do change = 1, qp%most_changes()
          if (status /= status_ok) return

@@ -31,7 +31,7 @@ contains
       integer :: i, change
 
       call fit%basis%create(qp%n + 1, qp%n + 1, status)
-      if (status == status_ok) call qp%meet_equalities(fit%basis, status)
+      if (status == status_ok) call qp%meet_equalities(fit%basis, monitor, status)
       if (status /= status_ok) return
       fit%n_free = fit%basis%count
       fit%origin = qp%step

@@ -6,6 +6,7 @@
 module dynowrap_quadratic_program
    use dynowrap_column_operations, only: add_multiple, dot, largest
    use dynowrap_kinds, only: wp
+   use dynowrap_monitor, only: monitor_t
    use dynowrap_orthogonal_basis, only: orthogonal_basis_t
    use dynowrap_status, only: status_ok, status_infeasible, status_too_large
    implicit none (type, external)
@@ -49,9 +50,10 @@ contains
    end subroutine create
 
    !> Solve with the equalities alone, and leave their normals in the empty `basis`, padded with zeros to its rows.
-   subroutine meet_equalities(self, basis, status)
+   recursive subroutine meet_equalities(self, basis, monitor, status)
       class(quadratic_program_t), intent(inout) :: self
       type(orthogonal_basis_t), intent(inout) :: basis
+      class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
       real(wp) :: column(basis%rows), outside(basis%rows), inside(self%n), weights(self%n)
       integer :: i, k, pass
@@ -66,6 +68,8 @@ contains
          column(:self%n) = self%transformed_normal(i)
          call basis%split(column, inside, outside)
          if (norm2(outside) > dependent*norm2(column)) call basis%append(i, inside, outside)
+         call monitor%poll(status)
+         if (status /= status_ok) return
       end do
       associate (active => basis%labels(:basis%count))
          do pass = 1, min(2, basis%count)

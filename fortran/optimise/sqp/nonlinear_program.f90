@@ -28,6 +28,7 @@ module dynowrap_nonlinear_program
       integer :: max_line_search = 20          !! Evaluations in one line search.
       real(wp) :: noise = 0                    !! Relative error of the values, such as an integrator's tolerance.
       real(wp), allocatable :: hessian(:, :)   !! Optional start, such as an earlier result's.
+      logical :: returns_hessian = .true.      !! It costs n^3/6 operations.
    end type sqp_options_t
 
    !> Without success it describes the best point so far. Arrays are allocated unless the sizes were refused.
@@ -41,7 +42,7 @@ module dynowrap_nonlinear_program
       !> gradient = normals * multipliers + bound_multipliers; the latter are positive at lower bounds.
       real(wp), allocatable :: multipliers(:), bound_multipliers(:)
       logical, allocatable :: conflicting(:)   !! With `status_infeasible`, the constraints that cannot hold together.
-      real(wp), allocatable :: hessian(:, :)   !! The last estimate of the Lagrangian's.
+      real(wp), allocatable :: hessian(:, :)   !! The last estimate of the Lagrangian's; absent after an interruption.
    end type sqp_result_t
 
    abstract interface

@@ -2,7 +2,8 @@
 module dynowrap_quasi_newton
    use dynowrap_column_operations, only: add_multiple, dot, rotate, rotation
    use dynowrap_kinds, only: wp, all_finite
-   use dynowrap_status, only: status_too_large
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_status, only: status_ok, status_too_large
    implicit none (type, external)
    private
 
@@ -163,17 +164,22 @@ contains
    end subroutine clear_above_diagonal
 
    !> Reorder so that the `chosen` variables come after the others. Each exchange of neighbours costs O(n).
-   subroutine put_last(self, chosen)
+   recursive subroutine put_last(self, chosen, monitor, status)
       class(quasi_newton_t), intent(inout) :: self
       logical, intent(in) :: chosen(:)
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
       real(wp) :: entry
       integer :: i, j, k, placed
 
+      status = status_ok
       placed = 0
       do i = 1, self%n
          if (chosen(self%order(i))) cycle
          placed = placed + 1
          if (i == placed) cycle
+         call monitor%poll(status)
+         if (status /= status_ok) return
          self%order(placed:i) = cshift(self%order(placed:i), -1)
          do k = 1, i
             entry = self%factor(i, k)

@@ -75,6 +75,7 @@ contains
       end do
       outcome%status = status
       if (status == status_ok .or. status == status_unbounded) call run%record(always=.true.)
+      if (must_unwind(status) .or. .not. options%returns_hessian) return
       allocate (outcome%hessian(size(guess), size(guess)), stat=status)
       if (status == 0) call run%hessian%expand(outcome%hessian)
    end subroutine solve
@@ -234,7 +235,7 @@ contains
       n = size(run%here%x)
       violation = norm2(run%here%violations())
       options = sqp_options_t(method=run%options%method, tolerance=1.0e-8_wp, noise=run%options%noise, &
-                              max_iterations=most_restoring_iterations)
+                              max_iterations=most_restoring_iterations, returns_hessian=.false.)
       call search%create(run%problem, run%here, guess)
       do attempt = 1, 2
          call solve(search, guess, options, run%monitor, found, restoring=.true.)

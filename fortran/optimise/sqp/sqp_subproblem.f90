@@ -43,7 +43,7 @@ contains
 
       self%held = self%lower == self%upper .or. (self%lower == 0 .and. step%bound_multipliers > 0) &
                   .or. (self%upper == 0 .and. step%bound_multipliers < 0)
-      call find_redundant(self, point, status)
+      call find_redundant(self, point, monitor, status)
       if (status /= status_ok) return
       relaxed = .false.
       round = 0
@@ -67,9 +67,10 @@ contains
    end subroutine solve
 
    !> Mark the equalities whose normals those before them span. Kept, they would block a direction chosen by noise.
-   subroutine find_redundant(self, point, status)
+   recursive subroutine find_redundant(self, point, monitor, status)
       type(subproblem_t), intent(inout) :: self
       type(point_t), intent(in) :: point
+      class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
       type(orthogonal_basis_t) :: basis
       real(wp), dimension(size(point%x)) :: normal, inside, outside
@@ -77,8 +78,9 @@ contains
 
       self%redundant = spread(.false., 1, size(point%constraints))
       call basis%create(size(point%x), point%n_equalities, status)
-      if (status /= status_ok) return
       do i = 1, point%n_equalities
+         if (status == status_ok) call monitor%poll(status)
+         if (status /= status_ok) return
          normal = merge(0.0_wp, point%normals(:, i), self%lower == self%upper)
          call basis%split(normal, inside, outside)
          self%redundant(i) = .not. norm2(outside) > redundancy_angle*norm2(normal)
@@ -120,7 +122,8 @@ contains
       type(quadratic_program_t) :: qp
       integer :: n, j
 
-      call hessian%put_last(self%held)
+      call hessian%put_last(self%held, monitor, status)
+      if (status /= status_ok) return
       n = count(.not. self%held)
       call qp%create(n + merge(1, 0, relaxed), size(point%constraints), point%n_equalities, status)
       if (status /= status_ok) return

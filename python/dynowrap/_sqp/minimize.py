@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
 from dynowrap._arguments import budget, finite_array, non_negative, seconds
+from dynowrap._limits import check_size
 from dynowrap._model import Vector
 from dynowrap._sqp.program import Program
 from dynowrap._sqp.statement import Block, read_bounds, read_constraints
@@ -18,7 +19,7 @@ from dynowrap._status import Status
 from dynowrap._watch import Watch
 
 VARIANTS = ("kraft", "schittkowski")
-MAX_UNKNOWNS = 5000
+MAX_UNKNOWNS, MAX_JACOBIAN_ENTRIES = 5000, 50_000_000  # As in the core.
 
 # The numbers are those of SciPy's SLSQP where it has the same ending.
 _ENDINGS = {
@@ -106,6 +107,7 @@ def slsqp(
 
     with np.errstate(all="ignore"):
         program = Program(blocks, start, observe)
+        check_size("unknowns times constraints", len(start) * (len(program.sources) - 1), MAX_JACOBIAN_ENTRIES)
         counts = VARIANTS.index(variant), program.n_equalities, *limits, jac in ("3-point", "cs")
         outcome = _core.sqp_minimize(
             id(program), start, lower, upper, *steps, program.differenced, counts, tolerance, noise, *watch.arguments()
