@@ -201,6 +201,34 @@ def test_an_inconsistent_linearisation_at_the_start(solve, fun):
     assert abs(result.fun) == pytest.approx(2, abs=1e-5)
 
 
+def test_a_badly_scaled_bowl_takes_about_one_iteration_for_each_unknown(solve):
+    weights = np.logspace(0, 6, 40)
+    result = solve(lambda x: weights @ (x - 1) ** 2, np.zeros(40), jac=lambda x: 2 * weights * (x - 1))
+    assert result.success
+    assert result.nit <= 60
+    assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_a_hanging_chain_that_starts_straight(solve):
+    """Its first linearisation is inconsistent, and its curvature is a thousand times that of the first Hessian."""
+    links = 21
+
+    def lengths(z):
+        return np.diff([0, *z[::2], 1]) ** 2 + np.diff([0, *z[1::2], 0]) ** 2 - (1.5 / links) ** 2
+
+    straight = np.column_stack([np.arange(1, links) / links, np.zeros(links - 1)]).ravel()
+    result = solve(lambda z: z[1::2].sum(), straight, constraints=equal(lengths), tol=1e-9, options={"maxiter": 200})
+    slopes = np.diff([0, *result.x[1::2], 0]) / np.diff([0, *result.x[::2], 1])
+    assert result.success
+    assert np.ptp(np.diff(slopes)) < 1e-3 < np.diff(slopes).min()  # Equal weights turn the slope by equal amounts.
+
+
+def test_a_distant_constraint_without_slope_at_the_start(solve):
+    result = solve(lambda x: x @ x, [0, 0], constraints=equal(lambda x: x[0] * x[1] - 1e4))
+    assert result.success
+    assert_allclose(np.abs(result.x), 100, rtol=1e-5)
+
+
 def test_noisy_functions(solve):
     rng = np.random.default_rng(0)
     for _ in range(10):

@@ -104,9 +104,10 @@ contains
    end function times
 
    !> Learn from a step and the change of the gradient along it, with Powell's damping to stay positive definite.
-   subroutine update(self, step, change)
+   subroutine update(self, step, change, full)
       class(quasi_newton_t), intent(inout) :: self
       real(wp), intent(in) :: step(:), change(:)
+      logical, intent(in) :: full  !! Whether the line search took the whole step.
       real(wp), dimension(self%n) :: image, damped, ordered, root
       real(wp) :: expected, measured, share
       integer :: j
@@ -116,7 +117,7 @@ contains
       expected = sum(root**2)
       measured = dot_product(step, change)
       if (.not. (expected > 0 .and. all_finite([expected, measured]))) return
-      if (self%updates < self%n - 1 .and. measured > 0 .and. measured < expected) then
+      if (full .and. self%updates < self%n - 1 .and. measured > 0 .and. measured < expected) then
          ! Directions not yet explored are probably overestimated too, and BFGS is slow to correct that.
          share = max(measured/expected, least_self_scaling)
          self%factor = sqrt(share)*self%factor

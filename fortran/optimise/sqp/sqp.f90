@@ -152,9 +152,9 @@ contains
       real(wp), intent(in) :: violation_before
       logical :: crawled
 
-      crawled = run%length < 1.0e-4_wp
+      crawled = run%length < 1.0e-4_wp .and. all(run%length*abs(run%step%direction) <= 1.0e-7_wp*run%scales%sizes)
       if (.not. run%scales%feasible(run%here, within_noise=.true.)) then
-         crawled = (run%length < 0.02_wp .or. run%step%relaxation > 0) &
+         crawled = (run%length < 1.0e-3_wp .or. run%step%relaxation > 0) &
                    .and. sum(run%here%violations()) > 0.98_wp*violation_before
       end if
       run%crawling = merge(run%crawling + 1, 0, crawled)
@@ -234,7 +234,7 @@ contains
       run%restorations = run%restorations + 1
       n = size(run%here%x)
       violation = norm2(run%here%violations())
-      options = sqp_options_t(method=run%options%method, tolerance=1.0e-8_wp, noise=run%options%noise, &
+      options = sqp_options_t(method=run%options%method, tolerance=1.0e-11_wp, noise=run%options%noise, &
                               max_iterations=most_restoring_iterations, returns_hessian=.false.)
       call search%create(run%problem, run%here, guess)
       do attempt = 1, 2
@@ -266,7 +266,7 @@ contains
       real(wp) :: nudged(size(x)), shift(size(x))
       integer :: j
 
-      shift = 0.02_wp*run%scales%sizes*[(1 + sin(real(j, wp))/2, j=1, size(x))]
+      shift = 0.05_wp*run%scales%sizes*[(1 + sin(real(j, wp))/2, j=1, size(x))]
       where (run%here%gradient > 0) shift = -shift
       nudged = merge(x + shift, x - shift, x + shift <= run%problem%upper .and. x + shift >= run%problem%lower)
    end function nudged

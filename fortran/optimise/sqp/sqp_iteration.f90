@@ -100,8 +100,10 @@ contains
       reach = largest(self%scales%sizes)
       curvature = 1
       if (slope > 0 .and. slope < 0.01_wp*reach) curvature = max(slope/(0.01_wp*reach), 1.0e-200_wp)
-      if (slope > 10*max(reach, 1.0_wp)) curvature = slope/(10*max(reach, 1.0_wp))
-      if (curvature > 1.0e4_wp) curvature = 10*curvature  ! Far from unit size, the step is as long as x.
+      ! The line search soon mends a Hessian that is too small, but long steps can stray far from the constraints.
+      if (slope > merge(1.0e4_wp, 1.0e8_wp, self%problem%n_constraints > 0)*max(reach, 1.0_wp)) then
+         curvature = slope/max(reach, 1.0_wp)
+      end if
       self%guessed_scale = curvature /= 1
       call self%hessian%reset(spread(curvature, 1, self%hessian%n))
       call new_merit(self%options%method, self%problem%n_constraints, self%merit)
@@ -133,7 +135,7 @@ contains
       call self%merit%aim(self%here, self%step, self%length, slope)
       base = self%merit%value(self%here, 0.0_wp)
       noise = self%scales%cost_noise(self%here, self%step%multipliers)
-      self%length = min(1.0_wp, 100*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(base)))
+      self%length = min(1.0_wp, 10*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(base)))
       failure = status_stalled
       do attempt = 1, self%options%max_line_search
          if (.not. slope <= noise .or. all(trial_point(self) == self%here%x)) exit
@@ -194,6 +196,11 @@ contains
       where (self%scales%widths == 0) change = 0
       call exchange_points(self)
       call self%scales%observe(self%here)
+      if (self%step%relaxation > 0.9_wp) then
+         ! Such multipliers tell of the weight on the relaxation, and nothing of the problem.
+         call new_merit(self%options%method, self%problem%n_constraints, self%merit)
+         return
+      end if
       if (self%hessian%updates == 0) then
          curvature = dot_product(move, change)/max(sum(move**2), tiny(curvature))
          ! A start close to the solution has a small gradient, but its curvature shows the size of the cost.
@@ -202,7 +209,7 @@ contains
             call self%hessian%reset(spread(curvature, 1, size(move)))
          end if
       end if
-      call self%hessian%update(move, change)
+      call self%hessian%update(move, change, full=self%length == 1)
    end subroutine accept_trial
 
    !> Keep the present point as the outcome if it is the best: feasible with least cost, or else least infeasible.
