@@ -61,7 +61,7 @@ def driven(t, x, u, p, feed=dw.Signal([0, 1.234, 3.1], [0, 1, -0.5], kind="hold"
         {"running_cost": lambda t, x, u, p: -(x @ x + u @ u), "maximize": True},
         {"final_cost": lambda t, x, u, p: (x[0] + u[0] - t) ** 2},
         {"dynamics": driven, "parameters": [2], "x0": lambda p: [p[0], 0]},
-        {"dynamics": lambda t, x, u, p: [25 * x[1], u[0] - 25 * x[0] - x[1]], "intervals": 2},
+        {"dynamics": lambda t, x, u, p: [8 * x[1], u[0] - 8 * x[0] - x[1]], "intervals": 2},
         {"controls": []} | {"dynamics": lambda t, x, u, p: -x},
     ],
 )

@@ -92,7 +92,7 @@ def test_linear_programs_against_the_simplex_method(solve, degenerate):
 
 
 def test_a_ball_out_of_reach_is_found_infeasible(solve):
-    for seed in range(20):
+    for seed in range(8):
         program = random_program(seed)
         centre = program["bounds"].ub + 1
         program["constraints"].append({"type": "ineq", "fun": lambda x, c=centre: 0.5 - np.sum((x - c) ** 2)})

@@ -27,6 +27,7 @@ module dynowrap_nonlinear_program
       integer :: max_iterations = 100
       integer :: max_line_search = 20          !! Evaluations in one line search.
       real(wp) :: noise = 0                    !! Relative error of the values, such as an integrator's tolerance.
+      real(wp) :: variation = 0                !! How much the cost varies, if known; a warm start does not show it.
       real(wp), allocatable :: hessian(:, :)   !! Optional start, such as an earlier result's.
       logical :: returns_hessian = .true.      !! It costs n^3/6 operations.
    end type sqp_options_t

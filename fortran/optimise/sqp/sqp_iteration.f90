@@ -53,7 +53,8 @@ contains
       if (status /= status_ok) return
       self%step = step_t(direction=0*guess, multipliers=zeros, bound_multipliers=0*guess)
       self%scales = scales_t(tolerance=self%options%tolerance, noise=self%options%noise, slopes=zeros, allowed=zeros, &
-                             uncertain=zeros, widths=self%problem%upper - self%problem%lower)
+                             uncertain=zeros, least_variation=self%options%variation, &
+                             widths=self%problem%upper - self%problem%lower)
       self%subproblem%method = self%options%method
       call self%move_to(guess, status)
       if (status /= status_ok) then
@@ -189,15 +190,18 @@ contains
       type(sqp_run_t), intent(inout) :: self
       real(wp), dimension(size(self%here%x)) :: move, change
       real(wp) :: curvature
+      logical :: far_fetched
 
       move = self%trial%x - self%here%x
       change = self%trial%lagrangian_gradient(self%step%multipliers) &
                - self%here%lagrangian_gradient(self%step%multipliers)
       where (self%scales%widths == 0) change = 0
+      far_fetched = largest(self%step%direction) > 1.0e4_wp*max(1.0_wp, self%scales%extent) &
+                    .and. .not. self%scales%feasible(self%here, within_noise=.true.)
       call exchange_points(self)
       call self%scales%observe(self%here)
-      if (self%step%relaxation > 0.9_wp) then
-         ! Such multipliers tell of the weight on the relaxation, and nothing of the problem.
+      if (self%step%relaxation > 0.9_wp .or. far_fetched) then
+         ! The linearisation was all but inconsistent, so its multipliers say nothing about the problem.
          call new_merit(self%options%method, self%problem%n_constraints, self%merit)
          return
       end if

@@ -12,7 +12,7 @@ module dynowrap_sqp_scales
    real(wp), parameter :: rounding = 4*epsilon(1.0_wp)
 
    type, public :: scales_t
-      real(wp) :: tolerance = 0, noise = 0
+      real(wp) :: tolerance = 0, noise = 0, least_variation = 0
       real(wp) :: extent = 0                 !! The largest unknown so far.
       real(wp) :: variation = 0              !! The largest size of the cost so far.
       real(wp), allocatable :: widths(:)     !! Between the bounds.
@@ -41,7 +41,7 @@ contains
       if (self%extent == 0) self%slopes = 0
       self%extent = max(self%extent, largest(point%x))
       self%sizes = min(self%widths, max(abs(point%x), merge(min(1.0_wp, self%extent), 1.0_wp, self%extent > 0)))
-      self%variation = max(self%variation, largest(point%gradient*self%sizes))
+      self%variation = max(self%variation, self%least_variation, largest(point%gradient*self%sizes))
       do i = 1, size(point%constraints)
          self%slopes(i) = max(self%slopes(i), largest(point%normals(:, i)*self%sizes))
          terms = sum(abs(point%normals(:, i)*point%x))

@@ -15,16 +15,55 @@ from dynowrap._status import Status
 from dynowrap._watch import Watch
 
 FIRST_CELLS = 50
-MOST_CELLS_FACTOR = 64  # By which refinement may multiply them.
+MOST_CELLS = 3000
 MOST_ROUNDS = 24
 _INTERRUPTED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
 
 
-class Ipf1Engine:
-    """Raises the penalty C, and refines the mesh, until the penalised problem predicts the true cost of its controls.
+class _Plan:
+    """Raises the penalty C, or refines the mesh, until the penalised problem predicts the true cost of its controls.
 
     The minimum of P is J - a/C + O(1/C^2) and the defect D is a/C^2, so P + C D estimates the optimal cost J.
+    Once the two agree, a last minimisation to a tight tolerance must confirm it.
     """
+
+    def __init__(self, tol: float, first_cost: float) -> None:
+        self._tol = tol
+        self._largest = abs(first_cost) if abs(first_cost) > 1e-14 else 1.0
+        self.first_size = max(1.0, self._largest)
+        self._size = self.penalty = min(1.0, self._largest)
+        self._gap = math.inf
+        self._polishing = self.refining = False
+
+    def tolerance(self, coefficients: Vector) -> float:
+        # A cost may be large through a constant, and then says little about the gradient.
+        tightening = max(self._tol / 100, 1e-12) / max(1.0, self._size) if self._polishing else 1.0
+        return tightening * self._flat_gradient(coefficients)
+
+    def _flat_gradient(self, coefficients: Vector) -> float:
+        """The squared gradient at which changing the controls by their own size gains sqrt(tol) of the cost."""
+        return self._tol * (self._size / np.abs(coefficients).max(initial=1.0)) ** 2
+
+    def is_finished_by(self, found: Minimum, true_cost: float, can_refine: bool) -> bool:
+        """If not, `penalty` and `refining` say what to do next: more of what narrowed the gap, or else the other."""
+        self._largest = max(self._largest, abs(found.value))
+        self._size = max(abs(found.value), min(1.0, self._largest))
+        shortfall = self.penalty * found.defect
+        last_gap, self._gap = self._gap, abs(true_cost - found.value - shortfall)
+        is_firm = shortfall <= math.sqrt(self._tol) * self._size
+        is_flat = found.squared_gradient <= self._flat_gradient(found.coefficients)
+        if is_firm and is_flat and self._gap <= self._tol * self._size:
+            finished = self._polishing
+            self._polishing, self.refining, self._gap = True, False, math.inf
+            return finished
+        self.refining = can_refine and is_firm and self.refining == (self._gap < last_gap / 3)
+        if not self.refining:
+            self.penalty *= 10
+        return False
+
+
+class Ipf1Engine:
+    """Takes problems without constraints or bounds, whose only unknowns are the controls."""
 
     def __init__(self, formulation: Formulation, options: Options) -> None:
         self._formulation = formulation
@@ -60,44 +99,36 @@ class Ipf1Engine:
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
         best = self._simulator.simulate(start, watch)
-        largest = abs(best.cost) if best.status == Status.SUCCESS and abs(best.cost) > 1e-14 else 1.0
-        size = penalty = min(1.0, largest)
-        cuts = first_cuts = math.ceil(FIRST_CELLS / self._formulation.intervals)
+        plan = _Plan(self._tol, best.cost if best.status == Status.SUCCESS else 0.0)
+        cuts = math.ceil(FIRST_CELLS / self._formulation.intervals)
         problem = self._problem(start, cuts)
         rates, coefficients = self._guess(start, problem.mesh)
-        iterations, step, last_gap, polishing = 0, 0.1, math.inf, False
+        iterations, step = 0, 0.1
         for _ in range(MOST_ROUNDS):
-            rough = self._tol * size**2
-            tolerance = max(self._tol / 100, 1e-12) * rough if polishing else rough
-            allowed = iterations, self._most_iterations
+            tolerance, allowed = plan.tolerance(coefficients), (iterations, self._most_iterations)
             found = problem.minimise(
-                penalty, rates, coefficients, watch, tolerance=tolerance, step=step, iterations=allowed
+                plan.penalty, rates, coefficients, watch, tolerance=tolerance, step=step, iterations=allowed
             )
             iterations = found.iterations
-            if found.status in (Status.UNBOUNDED, Status.NOT_FINITE):  # A weak penalty lets x stray too far.
-                penalty *= 10
+            if found.value < -1e15 * plan.first_size:
+                found = found._replace(status=Status.UNBOUNDED)
+            if found.status in (Status.UNBOUNDED, Status.NOT_FINITE):  # A weak penalty may let x stray too far.
+                if plan.penalty >= 1e4 * plan.first_size:
+                    break
+                plan.penalty *= 10
                 continue
             outcome = self._simulate(start, found, Watch() if found.status in _INTERRUPTED else watch)
             best = min(outcome, best, key=self._rank)
-            if found.status in _INTERRUPTED or outcome.status in _INTERRUPTED:
-                status = found.status if found.status in _INTERRUPTED else outcome.status
-                return replace(best, status=status, iterations=iterations)
+            for status in (found.status, outcome.status):
+                if status in _INTERRUPTED:
+                    return replace(best, status=status, iterations=iterations)
+            if plan.is_finished_by(found, self._rank(outcome), self._can_refine(problem)):
+                return replace(outcome, iterations=iterations)
             rates, coefficients, step = found.rates, found.coefficients, found.step
-            largest = max(largest, abs(found.value))
-            size = max(abs(found.value), min(1.0, largest))
-            gap = abs(self._rank(outcome) - found.value - penalty * found.defect)
-            is_stiff_enough = penalty * found.defect <= math.sqrt(self._tol) * size
-            if is_stiff_enough and gap <= self._tol * size and found.squared_gradient <= rough:
-                if polishing:
-                    return replace(outcome, iterations=iterations)
-                polishing = True
-            elif is_stiff_enough and not gap < last_gap / 3 and self._can_refine(problem, cuts / first_cuts):
+            if plan.refining:
                 cuts, coarse = 2 * cuts, problem.mesh
                 problem = self._problem(start, cuts)
                 rates = np.column_stack([np.interp(problem.mesh.times, coarse.times, rate) for rate in rates.T])
-            else:
-                penalty *= 10
-            last_gap = gap
         return self._failure(best, found, iterations)
 
     def _failure(self, best: Outcome, found: Minimum, iterations: int) -> Outcome:
@@ -114,9 +145,10 @@ class Ipf1Engine:
     def _simulate(self, start: Start, found: Minimum, watch: Watch) -> Outcome:
         return self._simulator.simulate(start._replace(coefficients=found.coefficients[self._numbers]), watch)
 
-    def _can_refine(self, problem: PenaltyProblem, factor: float) -> bool:
+    def _can_refine(self, problem: PenaltyProblem) -> bool:
         values = 2 * len(problem.mesh.times) * (self._formulation.n + self._numbers.shape[1])
-        return factor < MOST_CELLS_FACTOR and values <= _limits.MAX_GRID_VALUES
+        most_cells = max(MOST_CELLS, 8 * self._formulation.intervals)
+        return len(problem.mesh.nodes) < most_cells and values <= _limits.MAX_GRID_VALUES
 
     def _guess(self, start: Start, mesh: Mesh) -> tuple[Vector, Vector]:
         coefficients = np.zeros(self._numbers.max(initial=-1) + 1)
