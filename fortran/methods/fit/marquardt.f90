@@ -33,6 +33,7 @@ module dynowrap_fit_marquardt
       integer :: iterations = 0, max_iterations = 0
       real(wp) :: cost = infinity
       type(quadratic_t), private :: here, trial
+      real(wp), allocatable, private :: curvature(:, :)  !! Gauss-Newton's matrix, or a secant one in its place.
       real(wp), allocatable, private :: metric(:), reach(:)
       real(wp), private :: damping = 0
       integer, private :: obstacle = status_ok  !! How the last trial point failed, if it did.
@@ -90,7 +91,8 @@ contains
       integer, intent(out) :: status
 
       associate (n => size(x), here => search%here, trial => search%trial)
-         allocate (here%gradient(n), here%matrix(n, n), trial%gradient(n), trial%matrix(n, n), stat=status)
+         allocate (here%gradient(n), here%matrix(n, n), trial%gradient(n), trial%matrix(n, n), &
+                   search%curvature(n, n), stat=status)
       end associate
       if (status /= 0) status = status_too_large
       if (status == status_ok) call problem%evaluate(x, search%trial, monitor, status)
@@ -100,6 +102,7 @@ contains
       search%reach = merge(widest_log_step, merge(10*abs(x), infinity, x /= 0), search%logarithmic)
       search%reach(search%limited + 1:) = infinity
       call accept(search, x)
+      search%curvature = search%here%matrix
    end subroutine begin
 
    subroutine accept(search, x)
@@ -118,6 +121,42 @@ contains
       end do
    end subroutine accept
 
+   !> Large residuals add curvature that Gauss-Newton leaves out, and it then crawls. While it foretells small gains
+   !> badly, damped BFGS updates take its place, as in Fletcher and Xu's hybrid method.
+   subroutine advance(search, x, step, expected)
+      type(search_t), intent(inout) :: search
+      real(wp), intent(in) :: x(:), step(:), expected
+      real(wp) :: change(size(x)), image(size(x)), gain, error, bend
+      logical :: crawling
+      integer :: j
+
+      gain = search%cost - search%trial%cost
+      error = abs(gain - gain_of(search%here%gradient, search%here%matrix, step))
+      crawling = gain < 1e-2_wp*search%cost .and. error > 0.3_wp*gain .and. error >= abs(gain - expected)
+      change = -search%here%gradient
+      call accept(search, x)
+      change = change + search%here%gradient
+      image = matmul(search%curvature, step)
+      bend = dot_product(step, image)
+      if (.not. (crawling .and. bend > 0)) then
+         search%curvature = search%here%matrix
+         return
+      end if
+      if (dot_product(step, change) < 0.2_wp*bend) then
+         change = image + (change - image)*0.8_wp*bend/(bend - dot_product(step, change))
+      end if
+      do j = 1, size(x)
+         search%curvature(:, j) = search%curvature(:, j) - image*(image(j)/bend) &
+                                  + change*(change(j)/dot_product(step, change))
+      end do
+   end subroutine advance
+
+   pure real(wp) function gain_of(gradient, matrix, step)
+      real(wp), intent(in) :: gradient(:), matrix(:, :), step(:)
+
+      gain_of = -dot_product(step, 2*gradient + matmul(matrix, step))
+   end function gain_of
+
    !> Shorten the step until the cost falls.
    recursive subroutine descend(problem, search, x, monitor, status)
       class(least_squares_t), intent(inout) :: problem
@@ -129,7 +168,8 @@ contains
       integer :: attempt
 
       do attempt = 1, most_rejections
-         call propose(search, x, search%damping*search%metric, search%reach, step, moved, expected, status)
+         call propose(search, x, search%curvature, search%damping*search%metric, search%reach, step, moved, status)
+         expected = gain_of(search%here%gradient, search%curvature, step)
          if (status == status_ok) then
             if (all(moved == x)) exit
             call problem%evaluate(moved, search%trial, monitor, status)
@@ -141,11 +181,12 @@ contains
             if (ratio > 1e-4_wp .or. (search%trial%cost == search%cost .and. any(abs(step) == search%reach))) then
                call widen(search, step, moved, ratio)
                x = moved
-               call accept(search, x)
+               call advance(search, x, step, expected)
                return
             end if
-            if (expected <= 1e-2_wp*cost_noise(search)) exit
+            if (expected <= 1e-2_wp*cost_noise(search) .and. all(search%curvature == search%here%matrix)) exit
          end if
+         if (attempt == 2) search%curvature = search%here%matrix
          search%damping = max(search%damping, 1e-9_wp)*2.0_wp**min(attempt + 1, 6)
          where (abs(step) == search%reach) search%reach = search%reach/4
          associate (n => search%limited)
@@ -169,11 +210,11 @@ contains
       end where
    end subroutine widen
 
-   !> The best damped step within the bounds and the reach, where it leads, and the gain that it should bring.
-   subroutine propose(search, x, damping, reach, step, moved, expected, status)
+   !> The best damped step within the bounds and the reach, and where it leads.
+   subroutine propose(search, x, matrix, damping, reach, step, moved, status)
       type(search_t), intent(in) :: search
-      real(wp), intent(in) :: x(:), damping(:), reach(:)
-      real(wp), intent(out) :: step(:), moved(:), expected
+      real(wp), intent(in) :: x(:), matrix(:, :), damping(:), reach(:)
+      real(wp), intent(out) :: step(:), moved(:)
       integer, intent(out) :: status
       real(wp) :: down(size(x)), up(size(x))
 
@@ -184,9 +225,7 @@ contains
          down = search%lower - x
          up = search%upper - x
       end where
-      call box_step(search%here%matrix, damping, search%here%gradient, min(max(down, -reach), 0.0_wp), min(up, reach), &
-                    step, status)
-      expected = -dot_product(step, 2*search%here%gradient + matmul(search%here%matrix, step))
+      call box_step(matrix, damping, search%here%gradient, min(max(down, -reach), 0.0_wp), min(up, reach), step, status)
       moved = x + step
       where (search%logarithmic) moved = x*exp(step)
       where (step == down .and. (search%lower > 0 .or. .not. search%logarithmic)) moved = search%lower
@@ -205,7 +244,10 @@ contains
       do j = 1, search%limited
          if (x(j) /= 0) reach(j) = share*merge(1.0_wp, abs(x(j)), search%logarithmic(j))
       end do
-      call propose(search, x, [(damping*search%here%matrix(j, j), j=1, size(x))], reach, step, moved, promise, status)
+      associate (matrix => search%here%matrix)
+         call propose(search, x, matrix, [(damping*matrix(j, j), j=1, size(x))], reach, step, moved, status)
+         promise = gain_of(search%here%gradient, matrix, step)
+      end associate
       if (status /= status_ok) promise = infinity
    end function promise
 

@@ -1,0 +1,82 @@
+"""The alpha-pinene fit against SciPy's least_squares around solve_ivp, at equal accuracy.
+
+SciPy gets the fastest of several set-ups that meets the accuracy. dynowrap gets its defaults, and its time includes
+stating the problem, tracing, the final checks and the covariance.
+"""
+
+import itertools
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+import dynowrap as dw
+
+TABLE = np.loadtxt(Path(__file__).parents[1] / "vendor/data/alpha_pinene.csv", delimiter=",", skiprows=3)
+T, Y, X0 = TABLE[:, 0], TABLE[:, 1:], np.array([100.0, 0, 0, 0, 0])
+ACCURACY = 1e-4  # Of each parameter, relative to the fit of the matrix exponential.
+
+
+def rates(t, x, u, p):
+    return [
+        -(p[0] + p[1]) * x[0],
+        p[0] * x[0],
+        p[1] * x[0] - (p[2] + p[3]) * x[2] + p[4] * x[4],
+        p[2] * x[2],
+        p[3] * x[2] - p[4] * x[4],
+    ]
+
+
+def exact_fit():
+    def residuals(scaled):
+        matrix = np.array(rates(0, np.eye(5), (), 1e-5 * scaled))
+        return np.ravel([expm(matrix * t) @ X0 for t in T] - Y)
+
+    return 1e-5 * least_squares(residuals, np.ones(5), "3-point", ftol=1e-15, xtol=1e-15, gtol=1e-15).x
+
+
+def with_dynowrap(guess):
+    problem = dw.Problem(rates, X0, T[-1], parameters=[dw.Free(guess, lower=0)] * 5)
+    return dw.fit(problem, dw.Experiment(T, Y)).p
+
+
+def with_scipy(guess, method, rtol, x_scale):
+    def residuals(p):
+        path = solve_ivp(rates, (0, T[-1]), X0, method, T, args=((), p), rtol=rtol, atol=rtol)
+        return (path.y.T - Y).ravel()
+
+    return least_squares(residuals, np.full(5, guess), bounds=(0, np.inf), x_scale=x_scale).x
+
+
+def seconds(fit, arguments, repeats):
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        fit(*arguments)
+        times.append(time.process_time() - began)
+    return min(times)
+
+
+def main():
+    exact = exact_fit()
+
+    def error(p):
+        return np.abs(p / exact - 1).max()
+
+    for guess in (0.0, 1e-3):
+        setups = itertools.product([guess], ["RK45", "DOP853", "LSODA"], [1e-5, 1e-6, 1e-8], [1.0, "jac"])
+        accurate = [setup for setup in setups if error(with_scipy(*setup)) <= ACCURACY]
+        theirs, setup = min(((seconds(with_scipy, setup, 2), setup) for setup in accurate), key=lambda pair: pair[0])
+        ours = seconds(with_dynowrap, [guess], 100)
+        print(
+            f"from p = {guess:g}: dynowrap {1e3 * ours:.2f} ms (error {error(with_dynowrap(guess)):.0e}), "
+            f"SciPy {1e3 * theirs:.0f} ms (error {error(with_scipy(*setup)):.0e}; {setup[1]}, rtol {setup[2]:g}, "
+            f"x_scale {setup[3]}), ratio {theirs / ours:.0f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
