@@ -1,8 +1,7 @@
 """The restitution of a ball and the height it fell from, recovered from simulated, noisy measurements of its height."""
 
-import numpy as np
-
 import dynowrap as dw
+import numpy as np
 
 
 def height(t, x, u, p):

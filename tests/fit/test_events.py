@@ -1,9 +1,8 @@
+import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import ball_height, noisy
 from scipy.integrate import solve_ivp
-
-import dynowrap as dw
 
 TIMES = np.linspace(0.02, 3, 120)
 
@@ -52,7 +51,9 @@ def poppet_by_scipy(p, times):
     t, x, rows, impacts = 0.0, [0.3, 0, 1.2, 1], [], 0
     while t < times[-1]:
         event = seated if x[3] else cracks
-        part = solve_ivp(lambda t, x: poppet(t, x, (), p), (t, times[-1]), x, "DOP853", None, True, event, rtol=1e-11, atol=1e-13)
+        part = solve_ivp(
+            lambda t, x: poppet(t, x, (), p), (t, times[-1]), x, "DOP853", None, True, event, rtol=1e-11, atol=1e-13
+        )
         rows += [part.sol(time) for time in times[(times > t) & (times <= part.t[-1])]]
         impacts += bool(x[3] and part.status)
         t, x = part.t[-1], [0, 0, part.y[2, -1], float(not x[3] or part.y[2, -1] > 1)]

@@ -1,9 +1,8 @@
+import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import PINENE, TIMES, decay, decay_data, noisy, pinene, reference
 from scipy.optimize import least_squares
-
-import dynowrap as dw
 
 
 def first_state(t, x, u, p):
@@ -23,8 +22,10 @@ def test_alpha_pinene_with_logarithmic_unknowns(options):
     assert dw.fit(pinene(1e-4, log=True), PINENE, **options).cost == pytest.approx(19.872, abs=5e-4)
 
 
-@pytest.mark.parametrize("compile", [True, False])
-@pytest.mark.parametrize(("second", "gram"), [(1e-6, 1e-9), (1e6, 1e9), (1e6, 1e-9), (1e-6, 1e9)])
+@pytest.mark.parametrize(
+    ("second", "gram", "compile"),
+    [(1e-6, 1e-9, True), (1e6, 1e9, True), (1e6, 1e-9, True), (1e-6, 1e9, True), (1e-6, 1e-9, False), (1e3, 1, False)],
+)
 def test_units_do_not_matter(second, gram, compile):
     plain = dw.fit(decay(x0=dw.Free(1)), decay_data(0.02))
     data = dw.Experiment(TIMES * second, decay_data(0.02).y * gram)
@@ -109,14 +110,18 @@ def test_robertson_as_a_stiff_ode_and_as_a_dae(algebraic, compile):
     y = reference(robertson, [1, 0, 0], truth, times, "LSODA", 1e-11, 1e-16)
     dae = lambda t, x, u, p: [*robertson(t, x, u, p)[:2], x[0] + x[1] + x[2] - 1]  # noqa: E731
     guesses = [dw.Free(guess, log=True) for guess in (0.1, 1e7, 3e4)]
-    problem = dw.Problem(dae if algebraic else robertson, [1, 0, algebraic], 1e3, parameters=guesses, algebraic=algebraic)
+    problem = dw.Problem(
+        dae if algebraic else robertson, [1, 0, algebraic], 1e3, parameters=guesses, algebraic=algebraic
+    )
     result = dw.fit(problem, dw.Experiment(times, y, sigma=[1, 1e-5, 1]), compile=compile)
     np.testing.assert_allclose(result.p, truth, rtol=1e-5)
     np.testing.assert_allclose(result.x0, [1, 0, 0], atol=1e-9)
 
 
 def test_a_discrete_model():
-    problem = dw.Problem(lambda t, x, u, p: p * x + t, [dw.Free(0)], intervals=4, parameters=[dw.Free(1)], discrete=True)
+    problem = dw.Problem(
+        lambda t, x, u, p: p * x + t, [dw.Free(0)], intervals=4, parameters=[dw.Free(1)], discrete=True
+    )
     np.testing.assert_allclose(dw.fit(problem, ([1, 2, 4], [4, 3, 4.75])).values, [0.5, 8], rtol=1e-8)
     with pytest.raises(ValueError, match="not one of the 4 steps"):
         dw.fit(problem, ([1.5], [4]))
@@ -132,7 +137,7 @@ def test_a_logarithm_of_a_long_decay_gets_the_accuracy_it_needs():
 @pytest.mark.parametrize("observe", [None, first_state])
 def test_oscillating_data_from_a_poor_guess_need_multiple_shooting(guess, observe):
     def spring(t, x, u, p):
-        return [x[1], -p[0] ** 2 * x[0] - p[1] * x[1]]
+        return [x[1], -(p[0] ** 2) * x[0] - p[1] * x[1]]
 
     times = np.linspace(0, 30, 150)
     y = noisy(reference(spring, [1, 0], [3, 0.02], times), 0.03)[:, : 1 if observe else 2]

@@ -1,8 +1,7 @@
+import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import PINENE, PINENE_FILE, pinene
-
-import dynowrap as dw
 
 CLEAN = "t,a,b\n0,1.5,20\n0.5,,1234.25\n2,-0.125,7\n"
 T, Y = [0, 0.5, 2], [[1.5, 20], [np.nan, 1234.25], [-0.125, 7]]

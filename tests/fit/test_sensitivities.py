@@ -1,11 +1,10 @@
+import dynowrap as dw
 import numpy as np
 import pytest
-from fit_cases import TIMES
-
-import dynowrap as dw
 from dynowrap._fit import Fitter
 from dynowrap._fit.objective import Models, Objective, Recipe, limits_of
 from dynowrap._watch import Watch
+from fit_cases import TIMES
 
 FEED = dw.Signal([0, 1.1, 2.3, 4], [0, 1, -1, 0.5])
 P = [dw.Free(0.8), dw.Free(1.3), dw.Free(0.4)]
@@ -44,7 +43,9 @@ PROBLEMS = {
 @pytest.mark.parametrize(("name", "compile"), [(n, c) for n in PROBLEMS for c in (True, False) if c or n != "switch"])
 def test_sensitivities_match_differences_of_the_residuals(name, compile):
     data = dw.Experiment(TIMES, np.ones((20, 2)), inputs=FEED)
-    study = Fitter(PROBLEMS[name], data, observe=lambda t, x, u, p: [x[0] * p[2] + u[0], x[1] ** 2], compile=compile).study
+    study = Fitter(
+        PROBLEMS[name], data, observe=lambda t, x, u, p: [x[0] * p[2] + u[0], x[1] ** 2], compile=compile
+    ).study
     x = study.unknowns.guess
     objective = Objective(Models(study), study.runs, limits_of(study, x), Recipe())
 

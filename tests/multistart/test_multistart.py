@@ -6,21 +6,22 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import dynowrap as dw
 import entrant
 import numpy as np
 import pytest
 from cases import CASES
 from fit_cases import TIMES, decay, decay_data
 
-import dynowrap as dw
-
 REACTOR = entrant.problem(next(case for case in CASES if case.name == "cstr"))
-WAVE = dw.Problem(lambda t, x, u, p: [x[1], -p[0] ** 2 * x[0]], [1, 0], 5, parameters=[dw.Free(1, 0.5, 8)])
+WAVE = dw.Problem(lambda t, x, u, p: [x[1], -(p[0] ** 2) * x[0]], [1, 0], 5, parameters=[dw.Free(1, 0.5, 8)])
 WAVE_DATA = dw.Experiment(TIMES, np.column_stack((np.cos(4 * TIMES), -4 * np.sin(4 * TIMES))))
 
 
 def wells(cost=lambda t, x, u, p: (x[0] ** 2 - 1) ** 2, **more):
-    return dw.Problem(lambda t, x, u, p: p, [0], 1, intervals=2, parameters=[dw.Free(0.5, -2, 2)], final_cost=cost, **more)
+    return dw.Problem(
+        lambda t, x, u, p: p, [0], 1, intervals=2, parameters=[dw.Free(0.5, -2, 2)], final_cost=cost, **more
+    )
 
 
 def figures(results):
@@ -79,7 +80,9 @@ def test_a_fit_has_its_false_minima_counted():
 def test_starts_are_seeded_and_within_the_bounds():
     def starts(seed):
         with pytest.warns(dw.SolveWarning, match="None of the 17 starts") as caught:
-            results = dw.multistart(decay(dw.Free(1, 1e-4, 1e4, log=True)), 17, data=decay_data(), seed=seed, max_iterations=0)
+            results = dw.multistart(
+                decay(dw.Free(1, 1e-4, 1e4, log=True)), 17, data=decay_data(), seed=seed, max_iterations=0
+            )
         assert len(caught) == 1
         return sorted(result.p[0] for result in results if result.p[0] != 1)
 
@@ -124,14 +127,20 @@ def test_a_dask_cluster_matches_a_serial_run():
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        Client(cluster) as client,
+    ):
         assert_same_as_serial(client)
         assert sum(client.run(lambda: "dynowrap._multistart" in __import__("sys").modules).values()) == 2
 
 
 def test_lambdas_without_cloudpickle_get_a_clear_message(monkeypatch):
     monkeypatch.setitem(sys.modules, "cloudpickle", None)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool, pytest.raises(ImportError, match="cloudpickle"):
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(ImportError, match="cloudpickle"),
+    ):
         dw.multistart(wells(), 2, executor=pool)
 
 
@@ -156,7 +165,12 @@ def test_the_progress_bar_shows_only_when_asked(capsys):
 
 @pytest.mark.parametrize(
     ("options", "error"),
-    [({"starts": 0}, ValueError), ({"starts": 10**9}, ValueError), ({"executor": 2}, TypeError), ({"tl": 1}, TypeError)],
+    [
+        ({"starts": 0}, ValueError),
+        ({"starts": 10**9}, ValueError),
+        ({"executor": 2}, TypeError),
+        ({"tl": 1}, TypeError),
+    ],
 )
 def test_bad_arguments_are_refused(options, error):
     with pytest.raises(error, match=next(iter(options))):

@@ -71,7 +71,7 @@ contains
       real(wp), intent(in), optional :: motion(:)  !! The rates of change of t, x and u,
       real(wp), intent(out), optional :: rate(:)   !! and the rates of the values that follow from them.
       real(wp) :: entries(size(model%rows))
-      integer :: k, row, column
+      integer :: j, k, row, column
 
       call self%place(t, y(:, 1))
       if (self%copies == 1) then
@@ -79,14 +79,16 @@ contains
          return
       end if
       if (.not. model%exact) entries = 0
+      pushed = 0
       call model%sparse_jacobian(self%point, pushed(:, 1), entries, status)
-      pushed(:, 2:) = 0
       if (present(rate)) rate = 0
       do k = 1, size(entries)
          row = model%rows(k)
          column = model%columns(k)
          if (column > 1 .and. column <= self%block + 1) then
-            pushed(row, 2:) = pushed(row, 2:) + entries(k)*y(column - 1, 2:)
+            do j = 2, self%copies
+               pushed(row, j) = pushed(row, j) + entries(k)*y(column - 1, j)
+            end do
          else if (self%unknown_at(column) > 0) then
             pushed(row, self%unknown_at(column) + 1) = pushed(row, self%unknown_at(column) + 1) + entries(k)
          end if

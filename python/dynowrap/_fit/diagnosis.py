@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from dynowrap._fit.objective import Linearisation, Recipe
 from dynowrap._fit.study import Study
 from dynowrap._model import Vector
@@ -11,12 +9,8 @@ from dynowrap._model import Vector
 
 def unexplained_share(study: Study, residuals: Vector, recipe: Recipe) -> float:
     """The cost, as a share of what a constant for each column would leave."""
-    spread = 0.0
-    for run in study.runs:
-        squares = np.square(run.weights)
-        means = (squares * run.measured).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
-        spread += recipe.losses(((run.measured - means) * run.weights).ravel())[0].sum()
-    return float(recipe.losses(residuals)[0].sum() / max(spread, (1e-3 * study.signal) ** 2 * (not spread), 1e-300))
+    spread = recipe.cost(study.deviations) or (1e-3 * study.signal) ** 2
+    return recipe.cost(residuals) / max(spread, 1e-300)
 
 
 def is_within_noise(study: Study, residuals: Vector) -> bool:
@@ -35,11 +29,9 @@ def looks_wrong(study: Study, local: Linearisation, recipe: Recipe) -> bool:
 
 
 def _serial_correlation(study: Study, local: Linearisation) -> float:
-    together = alone = 0.0
+    together = 0.0
     for run, sweep in zip(study.runs, local.sweeps, strict=True):
-        for column in np.flatnonzero(run.weights.any(axis=0)):
-            used = run.weights[:, column] != 0
-            series = (sweep.samples[used, 0, column] - run.measured[used, column]) * run.weights[used, column]
-            together += series[1:] @ series[:-1]
-            alone += series @ series
-    return together / alone
+        used = run.weights.T != 0
+        series, columns = ((sweep.samples[:, 0] - run.measured) * run.weights).T[used], used.nonzero()[0]
+        together += (series[1:] * (columns[1:] == columns[:-1])) @ series[:-1]
+    return together / (local.residuals @ local.residuals)

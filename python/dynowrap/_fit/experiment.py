@@ -164,7 +164,7 @@ def _numbers(values: Any, name: str) -> Vector:
 
 
 def _times(t: Any) -> Vector:
-    stamps = np.asarray(t) if hasattr(t, "dtype") or np.ndim(t) == 1 else np.empty(0)
+    stamps = np.asarray(t)
     if stamps.dtype == object and stamps.size and isinstance(stamps.flat[0], (date, timedelta)):
         origin = timedelta(0) if isinstance(stamps.flat[0], timedelta) else min(stamps)
         t = [(stamp - origin).total_seconds() for stamp in stamps]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dynowrap._fit.ledger import Slots
-from dynowrap._fit.objective import Goal, Objective
+from dynowrap._fit.objective import Objective
 from dynowrap._fit.study import Run, Study
 from dynowrap._model import Vector
 
@@ -20,25 +20,23 @@ _MOST_SEGMENTS = 64
 _CONTINUITY = (0.3, 3.0, 30.0)  # The weight of a mismatch at a node, relative to an equal misfit in the data.
 _HORIZON_GROWTH = 1.4
 _DECADES = 12
+_TOLERANCE = 1e-4
 
 
 def in_order(study: Study, shooting_first: bool, on_a_plateau: bool) -> list[tuple[str, Fallback]]:
-    routes: list[tuple[str, Fallback]] = [("multiple-shooting", multiple_shooting), ("growing-horizon", growing_horizon)]
+    routes: list[tuple[str, Fallback]] = [
+        ("multiple-shooting", multiple_shooting),
+        ("growing-horizon", growing_horizon),
+    ]
     if study.events and not shooting_first:  # Noise can put a node on the wrong side of an event.
         routes.reverse()
     routes.insert(0 if on_a_plateau else 2, ("rescaled-guess", rescaled_guess))
     return routes
 
 
-def _rough(search: "Search") -> Goal:
-    return search.goal._replace(tolerance=1e-4)
-
-
 def _sibling(search: "Search", runs: list[Run], limits: Vector | None = None) -> Objective:
     objective = search.objective
-    recipe = objective.recipe
-    recipe = recipe if recipe.by_differences else recipe._replace(rtol=max(recipe.rtol, 1e-6))
-    return Objective(objective.models, runs, objective.limits if limits is None else limits, recipe)
+    return Objective(objective.models, runs, objective.limits if limits is None else limits, objective.recipe.rough())
 
 
 def multiple_shooting(search: "Search") -> Vector | None:
@@ -67,7 +65,7 @@ def multiple_shooting(search: "Search") -> Vector | None:
     limits = np.vstack([search.objective.limits, *[[1e3 * scale, -np.inf, np.inf, 0.0] for scale in scales]])
     for factor in _CONTINUITY:
         runs = [run._replace(end=run.end and run.end._replace(values=factor * run.end.values)) for run in parts]
-        descent = search.descend(_sibling(search, runs, limits), x, _rough(search), 40)
+        descent = search.descend(_sibling(search, runs, limits), x, 40, roughly=_TOLERANCE)
         if descent.cost == np.inf:
             return None
         x = descent.x
@@ -119,7 +117,7 @@ def growing_horizon(search: "Search") -> Vector | None:
     while done < count < len(times):
         horizon = times[count - 1]
         runs = [run.between(run.schedule.knots[0], min(horizon, run.times[-1])) for run in study.runs]
-        descent = search.descend(_sibling(search, runs), x, _rough(search), 12)
+        descent = search.descend(_sibling(search, runs), x, 12, roughly=_TOLERANCE)
         if descent.cost == np.inf:
             count = (done + count) // 2
         else:

@@ -53,14 +53,18 @@ class Fitter:
                 raise ValueError(f"`{name}` must be one of {list(allowed)}; got {checks.show(value)}.")
         common = checked_settings("auto", tol, rtol, atol, max_iterations, time_limit, compile, callback, progress)
         options = common.options
-        recipe = Recipe(options.rtol or 1e-8, options.atol or 0.0, LOSSES.index(loss), checks.positive(f_scale, "f_scale"))
+        recipe = Recipe(
+            options.rtol or 1e-8, options.atol or 0.0, LOSSES.index(loss), checks.positive(f_scale, "f_scale")
+        )
         self.settings = Settings(method, options.tol or 1e-10, options.max_iterations, recipe)
         self.time_limit, self.callback = common.time_limit, callback
         self._progress = common.progress
         self._data = as_experiments(data)
         functions: list[Function] = []
         self.study = Study(problem, self._data, observe, common.compile, functions)
-        self._absolute = self.study.has_sigma if absolute_sigma is None else checks.flag(absolute_sigma, "absolute_sigma")
+        self._absolute = (
+            self.study.has_sigma if absolute_sigma is None else checks.flag(absolute_sigma, "absolute_sigma")
+        )
         self._guarded = (problem, observe) if any([function.guarded for function in functions]) else None
         if not self.study.compiled:
             warn_untraced(functions, stacklevel=outside_stacklevel())
@@ -97,7 +101,8 @@ class Fitter:
         study, status = self.study, Status.ABORTED
         state = np.full(study.n, np.nan)
         sweeps = [
-            Sweep(np.full((len(run.times), 1, study.outputs), np.nan), state, state, math.nan, status) for run in study.runs
+            Sweep(np.full((len(run.times), 1, study.outputs), np.nan), state, state, math.nan, status)
+            for run in study.runs
         ]
         local = Linearisation(np.full(study.count, np.nan), None, sweeps, status)
         finding = Finding(guess, status, 0, "single-shooting", local, self.settings.recipe)

@@ -75,7 +75,10 @@ class Group:
 
     def common(self) -> Slots:
         """The problem's own entries. An unknown that no experiment uses has no value."""
-        unused = [isinstance(e, Free) and e.lower < e.upper and not j for e, j in zip(self._entries, self._shared, strict=True)]
+        unused = [
+            isinstance(e, Free) and e.lower < e.upper and not j
+            for e, j in zip(self._entries, self._shared, strict=True)
+        ]
         values = np.where(unused, np.nan, [span(entry)[0] for entry in self._entries])
         return Slots(values, np.array(self._shared, np.int32))
 
@@ -89,7 +92,9 @@ def _by_position(changes: Changes | None, argument: str, names: Sequence[str]) -
         return {}
     if isinstance(changes, tuple):
         if len(changes) != len(names):
-            raise ValueError(f"An experiment's `{argument}` has {len(changes)} entries; the problem's has {len(names)}.")
+            raise ValueError(
+                f"An experiment's `{argument}` has {len(changes)} entries; the problem's has {len(names)}."
+            )
         return {i: entry for i, entry in enumerate(changes) if entry is not None}
     found = {}
     for key, entry in changes.items():

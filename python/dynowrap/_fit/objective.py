@@ -28,6 +28,13 @@ class Recipe(NamedTuple):
     def tighter(self) -> "Recipe":
         return self._replace(rtol=max(self.rtol / 100, 1e-14), atol=self.atol / 100)
 
+    def rough(self) -> "Recipe":
+        """Good enough far from a minimum, except under differences."""
+        return self if self.by_differences else self._replace(rtol=max(self.rtol, 1e-4))
+
+    def cost(self, residuals: Vector) -> float:
+        return float(self.losses(residuals)[0].sum() if self.loss else residuals @ residuals)
+
     def losses(self, residuals: Vector) -> tuple[Vector, Vector]:
         """Each residual's share of the cost, and its weight."""
         return _core.fit_loss(self.loss, self.f_scale, residuals)
@@ -71,7 +78,7 @@ class Models:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._made: dict[int, Model] = {}
-        self._free_p = np.any([run.p.unknown for run in study.runs], axis=0).tolist()
+        self._free_p = [any(unknowns) for unknowns in zip(*[run.p.unknown.tolist() for run in study.runs], strict=True)]
 
     def of(self, source: Source, moving: bool = False) -> Model:
         """`moving` asks for derivatives by t and u too."""
@@ -110,7 +117,17 @@ class Objective:
         knots, powers = run.schedule
         end = run.end or run.x0._replace(unknown=0 * run.x0.unknown)
         sizes = [len(run.sizes), len(run.p.values), *powers.shape[::-1], *run.measured.shape[::-1]]
-        reals = [run.x0.values, run.p.values, run.sizes, knots, powers, run.times, run.measured, run.weights, end.values]
+        reals = [
+            run.x0.values,
+            run.p.values,
+            run.sizes,
+            knots,
+            powers,
+            run.times,
+            run.measured,
+            run.weights,
+            end.values,
+        ]
         integers = np.concatenate((run.x0.unknown, run.p.unknown, end.unknown))
         initial = self.models.handle(run.initial)
         return _core.fit_set_run(self.handle, index + 1, initial, sizes, np.concatenate(reals, axis=None), integers)
@@ -118,18 +135,24 @@ class Objective:
     def _configure(self, recipe: Recipe) -> None:
         study = self.models.study
         # Differences of a callback are too noisy for a tight test of the sensitivities.
-        sensitivity_rtol = max(100 * recipe.rtol, 1e-9 if study.compiled else 1e-5)
+        sensitivity_rtol = min(max(100 * recipe.rtol, 1e-9 if study.compiled else 1e-5), 1e-3)
         tolerances = [recipe.rtol, sensitivity_rtol, *[recipe.atol] * study.n]
-        _core.fit_configure(self.handle, tolerances, recipe.most_steps, recipe.by_differences, recipe.loss, recipe.f_scale)
+        _core.fit_configure(
+            self.handle, tolerances, recipe.most_steps, recipe.by_differences, recipe.loss, recipe.f_scale
+        )
 
-    def minimise(self, guess: Vector, goal: Goal, iterations: tuple[int, int], watch: Watch) -> Descent:
+    def minimise(
+        self, guess: Vector, goal: Goal, iterations: tuple[int, int], watch: Watch, recipe: Recipe | None = None
+    ) -> Descent:
         """`iterations` are the count so far and the count to stop at."""
-        self._configure(self.recipe)
+        self._configure(recipe or self.recipe)
         counts = (len(self.models.study.names), *iterations)
         x, cost, done, status = _core.fit_minimise(self.handle, guess, self.limits, goal, counts, *watch.arguments())
         return Descent(x, cost, done, Status(status))
 
-    def sweep(self, index: int, x: Vector, watch: Watch, differentiate: bool = False, recipe: Recipe | None = None) -> Sweep:
+    def sweep(
+        self, index: int, x: Vector, watch: Watch, differentiate: bool = False, recipe: Recipe | None = None
+    ) -> Sweep:
         self._configure(recipe or self.recipe)
         run = self.runs[index]
         copies = 1 + len(columns_of(run)) if differentiate else 1
@@ -141,7 +164,9 @@ class Objective:
             samples[:] = states[:] = np.nan
         return Sweep(samples.T, states[:, 0], states[:, 1], reached, Status(status))
 
-    def linearise(self, x: Vector, watch: Watch, differentiate: bool = True, recipe: Recipe | None = None) -> Linearisation:
+    def linearise(
+        self, x: Vector, watch: Watch, differentiate: bool = True, recipe: Recipe | None = None
+    ) -> Linearisation:
         sweeps = [self.sweep(index, x, watch, differentiate, recipe) for index in range(len(self.runs))]
         residuals, blocks = [], []
         for run, sweep in zip(self.runs, sweeps, strict=True):

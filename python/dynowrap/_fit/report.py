@@ -70,7 +70,9 @@ def _caveats(study: Study, finding: Finding, uncertainty: Uncertainty) -> Iterab
 
 def _rows(result: "FitResult") -> list[list[str]]:
     rows = [["unknown", "value", "std. error", "95 % interval"]]
-    for name, value, error, (low, high) in zip(result.names, result.values, result.stderr, result.intervals(), strict=True):
+    for name, value, error, (low, high) in zip(
+        result.names, result.values, result.stderr, result.intervals(), strict=True
+    ):
         if math.isfinite(error):
             rows.append([name, f"{value:.6g}", f"{error:.2g}", f"{low:.5g} to {high:.5g}"])
         else:
@@ -85,7 +87,9 @@ def _figures(result: "FitResult") -> list[str]:
         f"{result.iterations} iterations, {result.method}."
     ]
     correlation = result.correlation
-    pairs = [pair for pair in combinations(range(len(result.names)), 2) if abs(correlation[pair]) >= _STRONG_CORRELATION]
+    pairs = [
+        pair for pair in combinations(range(len(result.names)), 2) if abs(correlation[pair]) >= _STRONG_CORRELATION
+    ]
     for i, j in sorted(pairs, key=lambda pair: -abs(correlation[pair]))[:_MOST_CORRELATIONS]:
         lines.append(f"The correlation of {result.names[i]} and {result.names[j]} is {correlation[i, j]:.4f}.")
     return lines

@@ -3,6 +3,7 @@
 import math
 import os
 import pickle
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -84,7 +85,7 @@ class FitResult:
         self.status, self.success = finding.status, finding.status == Status.SUCCESS
         self.iterations, self.method, self.compiled = finding.iterations, finding.method, study.compiled
         self.names, self.values, self.dof = study.names, finding.x.copy(), uncertainty.dof
-        self.cost = float(finding.recipe.losses(finding.local.residuals)[0].sum())
+        self.cost = finding.recipe.cost(finding.local.residuals)
         self.cost = math.inf if math.isnan(self.cost) else self.cost
         parts = zip(data, study.runs, study.layouts, finding.local.sweeps, strict=True)
         self.experiments = [_fitted(finding.x, *part) for part in parts]
@@ -93,8 +94,8 @@ class FitResult:
         self.residuals = _stacked([part.residuals for part in self.experiments])
         self.covariance = uncertainty.covariance
         self.stderr = np.sqrt(self.covariance.diagonal())
-        self.at_bound = tuple([self.names[j] for j in np.flatnonzero(uncertainty.at_bound)])
-        self.undetermined = tuple([self.names[j] for j in np.flatnonzero(np.isinf(self.stderr))])
+        self.at_bound = tuple(compress(self.names, uncertainty.at_bound))
+        self.undetermined = tuple(compress(self.names, np.isinf(self.stderr)))
         self.message = report.message(study, finding, uncertainty)
 
     @property
@@ -191,5 +192,7 @@ def _fitted(x: Vector, experiment: Experiment, run: Run, layout: Layout, sweep: 
 
 
 def _stacked(tables: list[Vector]) -> Vector:
+    if len(tables) == 1:
+        return tables[0]
     width = max([table.shape[1] for table in tables])
     return np.vstack([np.hstack((table, np.full((len(table), width - table.shape[1]), np.nan))) for table in tables])

@@ -13,7 +13,7 @@ from dynowrap._status import Status
 from dynowrap._watch import Watch
 
 METHODS = ("auto", "single-shooting", "multiple-shooting")
-_ITERATIONS_PER_DESCENT = 150
+_ITERATIONS_PER_DESCENT = 80
 _ITERATIONS_FOR_THE_BEST = 1500
 _SECONDS_OF_GRACE = 0.25
 _FINAL = (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
@@ -67,16 +67,23 @@ class Search:
             local = self.objective.linearise(self.best.x, Watch(_SECONDS_OF_GRACE), differentiate=False)
             return self._finding(interruption.args[0], local)
 
-    def descend(self, objective: Objective, x: Vector, goal: Goal, most: int, method: str | None = None) -> Descent:
-        """With `method`, the objective is the fit's own, and the result is kept if it is the best."""
+    def descend(
+        self, objective: Objective, x: Vector, most: int, method: str | None = None, roughly: float = 0.0
+    ) -> Descent:
+        """With `method`, the objective is the fit's own, and the result is kept if it is the best.
+
+        `roughly` is the tolerance of a cheap descent, whose end is only a start for the next.
+        """
+        recipe = objective.recipe.rough() if roughly else objective.recipe
+        goal = Goal(roughly, 1.0, 10 * recipe.rtol * self.study.signal) if roughly else self.goal
         limit = self.settings.max_iterations
         stop = self.iterations + most if limit is None else min(self.iterations + most, limit)
-        descent = objective.minimise(x, goal, (self.iterations, min(stop, 2**31 - 1)), self.watch)
+        descent = objective.minimise(x, goal, (self.iterations, min(stop, 2**31 - 1)), self.watch, recipe)
         self.iterations = descent.iterations
-        if method is not None and self._is_better(descent):
+        last = descent.status in _FINAL or (descent.status == Status.MAX_ITERATIONS and self.iterations == limit)
+        if method is not None and (last or not roughly) and self._is_better(descent):
             self.best, self.method, self._local = descent, method, None
-        self.heed(descent.status)
-        if descent.status == Status.MAX_ITERATIONS and self.iterations == limit:
+        if last:
             raise Interrupted(descent.status)
         return descent
 
@@ -91,11 +98,12 @@ class Search:
         return descent.cost < self.best.cost + (margin if self.best.status and not descent.status else -margin)
 
     def _offer(self, x: Vector, method: str) -> Descent:
-        return self.descend(self.objective, x, self.goal, _ITERATIONS_PER_DESCENT, method)
+        x = self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method, max(self.goal.tolerance, 1e-7)).x
+        return self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method)
 
     def _resume(self, most: int = _ITERATIONS_PER_DESCENT) -> None:
         self.best = self.best._replace(cost=math.inf)
-        self.descend(self.objective, self.best.x, self.goal, max(most, self.settings.max_iterations or 0), self.method)
+        self.descend(self.objective, self.best.x, max(most, self.settings.max_iterations or 0), self.method)
 
     def _linearise(self, differentiate: bool, recipe: Recipe | None = None) -> Linearisation:
         local = self.objective.linearise(self.best.x, self.watch, differentiate, recipe)
@@ -123,10 +131,10 @@ class Search:
             self._resume()
 
     def _fall_back(self) -> None:
+        if self._is_satisfied():
+            return
         flat = self.best.cost < math.inf and self._is_on_a_plateau()
         for method, fallback in fallbacks.in_order(self.study, self.settings.method == "multiple-shooting", flat):
-            if not self.best.status and (self._content or not looks_wrong(self.study, self.local, self.objective.recipe)):
-                return
             before = self.best
             start = fallback(self)
             if start is None:
@@ -134,12 +142,19 @@ class Search:
             descent = self._offer(start, method)
             if self.best is not before:
                 self._check_derivatives()
+                if self._is_satisfied():
+                    return
             elif not before.status and descent.cost <= (1 + 1e-6) * before.cost:
                 # Two routes led to one minimum. Unless it is a very poor one, the model is at fault, not the search.
                 if unexplained_share(self.study, self.local.residuals, self.objective.recipe) < 0.2:
                     return
         if self.best.cost == math.inf and self.settings.method == "multiple-shooting":
             self._offer(self.guess, "single-shooting")
+
+    def _is_satisfied(self) -> bool:
+        return not self.best.status and (
+            self._content or not looks_wrong(self.study, self.local, self.objective.recipe)
+        )
 
     def _is_on_a_plateau(self) -> bool:
         """Whether no parameter has a say, as when the model is far faster than the data."""

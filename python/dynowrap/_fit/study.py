@@ -41,7 +41,9 @@ class Run(NamedTuple):
     end: Slots | None = None  # The unknowns that the final state should meet, with weights as the values.
 
     def between(self, start: float, end: float, closed: bool = True) -> "Run":
-        rows = slice(np.searchsorted(self.times, start), np.searchsorted(self.times, end, "right" if closed else "left"))
+        rows = slice(
+            np.searchsorted(self.times, start), np.searchsorted(self.times, end, "right" if closed else "left")
+        )
         return self._replace(
             schedule=self.schedule.between(start, end),
             times=self.times[rows],
@@ -83,7 +85,9 @@ class Study:
         self.smooth = self.compiled and not any([_has_steps(function) for function in functions])
         self.layouts = [Layout(np.argsort(e.t, kind="stable"), self._columns(e, experiments[0])) for e in experiments]
         self.runs = []
-        for experiment, layout, (x0, p), initial, end in zip(experiments, self.layouts, starts, initials, ends, strict=True):
+        for experiment, layout, (x0, p), initial, end in zip(
+            experiments, self.layouts, starts, initials, ends, strict=True
+        ):
             schedule = schedule_of(problem, experiment.inputs, end, breakpoints_of(timed, problem.t0, end))
             times = on_steps(problem, experiment.t) if problem.discrete else experiment.t
             measured, weights = self._table(experiment, layout)
@@ -91,6 +95,7 @@ class Study:
             self.runs.append(Run(x0, p, initial, sizes, schedule, times[layout.rows], measured, weights))
         self.count = sum([int(np.count_nonzero(run.weights)) for run in self.runs])
         self.signal = float(np.sqrt(sum([np.square(run.measured * run.weights).sum() for run in self.runs])))
+        self.deviations = np.concatenate([_deviations(run) for run in self.runs])
         self.has_sigma = all([experiment.sigma is not None for experiment in experiments])
         named = (problem.state_names if observe is None else None) or self._column_names(experiments[0])
         self.output_names = named or numbered("x" if observe is None else "y", self.outputs)
@@ -202,6 +207,13 @@ def _check(problem: Problem, experiments: Sequence[Experiment]) -> None:
         if len(experiment.inputs) != wanted and (experiment.inputs or not problem.controls):
             other = "the problem's `controls` are" if problem.controls else "the first experiment has"
             raise ValueError(f"An experiment has {len(experiment.inputs)} `inputs`, but {other} {wanted}.")
+
+
+def _deviations(run: Run) -> Vector:
+    """The residuals of the best constant for each column."""
+    squares = run.weights * run.weights
+    means = (squares * run.measured).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
+    return ((run.measured - means) * run.weights).ravel()
 
 
 def _position(name: str, known: Sequence[str]) -> int | None:

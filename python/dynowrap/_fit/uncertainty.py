@@ -51,6 +51,10 @@ def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma
     dof = study.count - len(columns) + len(flat)
     variance, curvature = _variance(finding, dof, absolute_sigma)
 
+    if len(columns) == len(x) and not tangled:
+        return Uncertainty(
+            variance * inverse / lengths / lengths[:, None], variance, curvature, dof, at_bound, inert, []
+        )
     covariance = np.full((len(x), len(x)), np.nan)
     covariance[columns[:, None], columns] = variance * inverse / lengths[columns] / lengths[columns, None]
     for j in [*np.flatnonzero(inert), *(j for group in tangled for j in group)]:
@@ -76,7 +80,9 @@ def _groups(flat: Vector) -> list[list[int]]:
     groups: list[set[int]] = []
     for j in np.flatnonzero(linked.diagonal()):
         members = set(np.flatnonzero(linked[j] & linked.diagonal()).tolist())
-        groups = [group for group in groups if not group & members] + [members.union(*(g for g in groups if g & members))]
+        groups = [group for group in groups if not group & members] + [
+            members.union(*(g for g in groups if g & members))
+        ]
     return sorted(sorted(group) for group in groups)
 
 

@@ -58,7 +58,9 @@ class Cancellable:
 def _spread_all(shares: Array, unknowns: Unknowns, decades: float) -> Array:
     values = np.tile(unknowns.guess, (len(shares), 1))
     for column, j in zip(shares[1:].T, np.flatnonzero(unknowns.free), strict=True):
-        values[1:, j] = spread(column, unknowns.guess[j], unknowns.lower[j], unknowns.upper[j], unknowns.log[j], decades)
+        values[1:, j] = spread(
+            column, unknowns.guess[j], unknowns.lower[j], unknowns.upper[j], unknowns.log[j], decades
+        )
     return values
 
 
@@ -115,7 +117,9 @@ class SolveJob(Cancellable, Solver):
         for k, continuous in enumerate(controls.continuous):
             own = values[1:, :, controls.offset[k] : controls.offset[k + 1]]
             guess = float(values[0, :, controls.offset[k]].mean())
-            levels = spread(shares[1:, :, k], guess, controls.lower[k], controls.upper[k], False, _DECADES_OF_TIME_AND_CONTROL)
+            levels = spread(
+                shares[1:, :, k], guess, controls.lower[k], controls.upper[k], False, _DECADES_OF_TIME_AND_CONTROL
+            )
             own[:] = levels[:, level_of, None]
             for coefficients in own if continuous else ():
                 join(coefficients)
@@ -125,7 +129,9 @@ class SolveJob(Cancellable, Solver):
         f = self._formulation
         x0, p, lengths, grid, coefficients = [start[part] for part in self._parts]
         states = Unknowns(x0, *f.x0[1:]) if f.initial is None else initial_at(f.initial, p)
-        return self._solve_from(Start(states, Unknowns(p, *f.p[1:]), lengths, grid, coefficients.reshape(f.intervals, -1)))
+        return self._solve_from(
+            Start(states, Unknowns(p, *f.p[1:]), lengths, grid, coefficients.reshape(f.intervals, -1))
+        )
 
     def aborted(self, start: Array) -> Solution:
         f = self._formulation

@@ -89,7 +89,9 @@ def _as_executor(executor: Any, workers: int | None) -> Executor | None:
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if isinstance(executor, type) or not hasattr(executor, "submit"):
-        raise TypeError(f"`executor` must be a concurrent.futures.Executor or a Dask Client; got {checks.show(executor)}.")
+        raise TypeError(
+            f"`executor` must be a concurrent.futures.Executor or a Dask Client; got {checks.show(executor)}."
+        )
     return executor
 
 

@@ -7,13 +7,33 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 _GAPS = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#nv", "null", "none", "missing", "\\n", "?", ".", "-", "--"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "<na>",
+        "#n/a",
+        "#nv",
+        "null",
+        "none",
+        "missing",
+        "\\n",
+        "?",
+        ".",
+        "-",
+        "--",
+    ]
 ) | {"\N{EN DASH}", "\N{EM DASH}"}
 _OTHER_GROUP_MARKS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _SIGN = "[-+\N{MINUS SIGN}]?"
 _PLAIN = {mark: re.compile(rf"{_SIGN}(\d+[{mark}]?\d*|[{mark}]\d+)([eEdD]{_SIGN}\d+)?", re.ASCII) for mark in ".,"}
 _GROUPED = {
-    mark: re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([{other}{_OTHER_GROUP_MARKS}])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?", re.ASCII)
+    mark: re.compile(
+        rf"{_SIGN}[1-9]\d{{0,2}}([{other}{_OTHER_GROUP_MARKS}])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?", re.ASCII
+    )
     for mark, other in (".,", ",.")
 }
 _TO_PYTHON = {

@@ -12,7 +12,9 @@ _TIME_WORDS = (
     "seconds?|minutes?|hours?|days?|weeks?|years?"
 )
 _TIME_NAME = re.compile(rf"({_TIME_WORDS})(s|sec|ms|min|h|hr|d|utc)?")
-_UNIT = re.compile(r"|[(\[].*[)\]]|[-%1]|.*[/°].*|s|ms|sec|min|h|hr|d|seconds|minutes|hours|days|%.*|.*%", re.IGNORECASE)
+_UNIT = re.compile(
+    r"|[(\[].*[)\]]|[-%1]|.*[/°].*|s|ms|sec|min|h|hr|d|seconds|minutes|hours|days|%.*|.*%", re.IGNORECASE
+)
 _COMMENT = re.compile(r"#(?!#*$|N/A$|NV$|\S+[!?]$)")
 _SAMPLED_ROWS = 1000
 
@@ -22,7 +24,9 @@ def find_columns(rows: list[Row], wanted: Sequence[str]) -> tuple[list[Column], 
     valued = _value_columns(rows)
     first = next((i for i, row in enumerate(rows) if _is_data(row, valued)), len(rows))
     at = _find_header(rows[:first], valued, wanted)
-    body = [row for row in rows[0 if at is None else at + 1 :] if row.cells != ["#"] and not _COMMENT.match(row.cells[0])]
+    body = [
+        row for row in rows[0 if at is None else at + 1 :] if row.cells != ["#"] and not _COMMENT.match(row.cells[0])
+    ]
     while body and _is_remark(body[0], valued):
         del body[0]
     while body and not any(body[-1].cells[1:]) and _is_remark(body[-1], valued):
@@ -87,8 +91,14 @@ def _find_header(above: list[Row], valued: list[int], wanted: Sequence[str]) -> 
         for i in reversed(range(len(above))):
             if all(matches(_names(above[i]), name) for name in wanted) and not _is_data(above[i], valued):
                 return i
-    wide = [i for i, row in enumerate(above) if sum(map(bool, _names(row))) >= max(len(valued) - 1, 1) and len(row.cells) > 1]
-    worded = [i for i in wide if not any(map(is_value, above[i].cells)) and not all(map(_looks_numeric, above[i].cells))]
+    wide = [
+        i
+        for i, row in enumerate(above)
+        if sum(map(bool, _names(row))) >= max(len(valued) - 1, 1) and len(row.cells) > 1
+    ]
+    worded = [
+        i for i in wide if not any(map(is_value, above[i].cells)) and not all(map(_looks_numeric, above[i].cells))
+    ]
     if len(worded) > 1 and worded[-2] == worded[-1] - 1:
         units = [bool(_UNIT.fullmatch(cell)) for cell in _under(above[worded[-1]], valued)]
         if units and (units[0] or 2 * sum(units) > len(units)) and all(_under(above[worded[-2]], valued)[1:]):

@@ -122,11 +122,15 @@ def _is_words(column: Column) -> bool:
 
 
 def _numeric_times(clock: Column, t: list[float], dialect: Dialect) -> list[float]:
-    line, cell, earliest = min(zip(clock.lines, clock.cells, t, strict=True), key=lambda row: (row[2] != row[2], row[2]))
+    line, cell, earliest = min(
+        zip(clock.lines, clock.cells, t, strict=True), key=lambda row: (row[2] != row[2], row[2])
+    )
     if isinstance(dialect.origin, (str, datetime)) or dialect.time_unit != "s":
         raise clock.fault(line, cell, "is a number, so `origin` must be one too, and `time_unit` does not apply.")
     if dialect.origin is None and earliest > _EARLIEST_SERIAL_DATE and re.search("date|datum|stamp", fold(clock.name)):
-        raise clock.fault(line, cell, "is ambiguous: it may be a date in days or seconds. Pass the number for t = 0 as origin=.")
+        raise clock.fault(
+            line, cell, "is ambiguous: it may be a date in days or seconds. Pass the number for t = 0 as origin=."
+        )
     return [instant - (dialect.origin or 0) for instant in t]
 
 

@@ -11,7 +11,9 @@ _CLOCK = re.compile(
     r"\s*(?P<half>[AP]\.?M\.?)?\s*(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<hours>[-+]\d\d):?(?P<minutes>\d\d)?)?$",
     re.IGNORECASE,
 )
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(\d{1,2}\.?[- ][a-z]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[- ]\d{2,4}", re.I)
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(\d{1,2}\.?[- ][a-z]{3,9}\.?|[a-z]{3,9}\.? \d{1,2}),?[- ]\d{2,4}", re.I
+)
 _DATE_FORMATS = [
     *(mark.join(order) for mark in "-/." for order in (("%Y", "%m", "%d"), ("%d", "%m", "%Y"), ("%d", "%m", "%y"))),
     *(mark.join(order) for mark in "-/" for order in (("%m", "%d", "%Y"), ("%m", "%d", "%y"), ("%y", "%m", "%d"))),
@@ -107,15 +109,21 @@ def _from_clocks(column: Column, origin: str | datetime | None) -> list[float]:
         if date or clock is None:
             raise column.fault(line, cell, f"is not a clock time, as line {column.lines[0]} is.")
         if not clock["second"] and not clock["half"]:
-            raise column.fault(line, cell, "is ambiguous: hours or minutes may come first. " + _ASK_FORMAT.format("%H:%M"))
+            raise column.fault(
+                line, cell, "is ambiguous: hours or minutes may come first. " + _ASK_FORMAT.format("%H:%M")
+            )
         seconds.append(sum(_time_of_day(clock)[:2]))
     if max(seconds) < _DAY:
         for (line, cell), before, now in zip(list(column)[1:], seconds, seconds[1:], strict=False):
             if now < before:
-                raise column.fault(line, cell, "is ambiguous: earlier, or on the next day. Add dates, or sort the rows.")
+                raise column.fault(
+                    line, cell, "is ambiguous: earlier, or on the next day. Add dates, or sort the rows."
+                )
     if origin is not None:
         if not (isinstance(origin, str) and is_clock(origin)):
-            raise ValueError(f"`origin` must be a clock time such as '0:00:00' when the file has no dates; got {origin!r}.")
+            raise ValueError(
+                f"`origin` must be a clock time such as '0:00:00' when the file has no dates; got {origin!r}."
+            )
         start = sum(_time_of_day(_split(origin)[1])[:2])
     elif max(seconds) >= _DAY:
         start = 0.0
