@@ -8,11 +8,12 @@ import itertools
 import time
 from pathlib import Path
 
-import dynowrap as dw
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import least_squares
+
+import dynowrap as dw
 
 TABLE = np.loadtxt(Path(__file__).parents[1] / "vendor/data/alpha_pinene.csv", delimiter=",", skiprows=3)
 T, Y, X0 = TABLE[:, 0], TABLE[:, 1:], np.array([100.0, 0, 0, 0, 0])

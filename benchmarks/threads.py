@@ -2,9 +2,10 @@
 
 import time
 
-import dynowrap as dw
 import entrant
 from cases import CASES
+
+import dynowrap as dw
 
 STARTS = 512
 

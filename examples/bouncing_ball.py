@@ -1,7 +1,8 @@
 """The restitution of a ball and the height it fell from, recovered from simulated, noisy measurements of its height."""
 
-import dynowrap as dw
 import numpy as np
+
+import dynowrap as dw
 
 
 def height(t, x, u, p):

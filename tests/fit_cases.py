@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-import dynowrap as dw
 import numpy as np
 from scipy.integrate import solve_ivp
+
+import dynowrap as dw
 
 PINENE_FILE = Path(__file__).parents[1] / "vendor" / "data" / "alpha_pinene.csv"
 PINENE = np.loadtxt(PINENE_FILE, delimiter=",", skiprows=3)

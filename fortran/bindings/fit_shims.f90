@@ -68,9 +68,9 @@ contains
 
       objective => objective_at(handle)
       associate (run => objective%runs(which), n => sizes(1), n_p => sizes(2))
-         allocate (run%x0(n), run%p(n_p), run%sizes(n), run%knots(sizes(5) + 1), run%inputs(sizes(3), sizes(4), sizes(5)), &
-                   run%times(sizes(7)), run%measured(sizes(6), sizes(7)), run%weights(sizes(6), sizes(7)), &
-                   run%end_weights(n), stat=status)
+         allocate (run%x0(n), run%p(n_p), run%sizes(n), run%knots(sizes(5) + 1), run%end_weights(n), &
+                   run%inputs(sizes(3), sizes(4), sizes(5)), run%times(sizes(7)), run%measured(sizes(6), sizes(7)), &
+                   run%weights(sizes(6), sizes(7)), stat=status)
          if (status /= 0) status = status_too_large
          if (status /= status_ok) return
          if (initial /= 0) run%initial => model_at(initial)

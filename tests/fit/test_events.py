@@ -1,8 +1,9 @@
-import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import ball_height, noisy
 from scipy.integrate import solve_ivp
+
+import dynowrap as dw
 
 TIMES = np.linspace(0.02, 3, 120)
 

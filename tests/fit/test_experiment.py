@@ -1,8 +1,9 @@
-import dynowrap as dw
 import numpy as np
 import pandas as pd
 import pytest
 from fit_cases import TIMES, decay, decay_data
+
+import dynowrap as dw
 
 Y = 2 * np.exp(-0.7 * TIMES)
 

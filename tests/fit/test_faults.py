@@ -4,10 +4,11 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import PINENE, TIMES, decay, decay_data, pinene
+
+import dynowrap as dw
 
 
 def faulty(after, fault):

@@ -1,8 +1,9 @@
-import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import PINENE, TIMES, decay, decay_data, noisy, pinene, reference
 from scipy.optimize import least_squares
+
+import dynowrap as dw
 
 
 def first_state(t, x, u, p):

@@ -1,7 +1,8 @@
-import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import PINENE, PINENE_FILE, pinene
+
+import dynowrap as dw
 
 CLEAN = "t,a,b\n0,1.5,20\n0.5,,1234.25\n2,-0.125,7\n"
 T, Y = [0, 0.5, 2], [[1.5, 20], [np.nan, 1234.25], [-0.125, 7]]
@@ -129,7 +130,7 @@ def test_columns_are_chosen_apart_from_case_spaces_and_units(read):
     experiment = read("id, Conc  A ,TIME (s),conc_b\n7,1,10,2\n", time="time", columns=["Conc B", "conc a"], sigma=0.1)
     assert (experiment.t.tolist(), experiment.y.tolist(), experiment.sigma.tolist()) == ([10], [[2, 1]], [[0.1, 0.1]])
     assert read("T,t,c\n300,1,2\n", time="t", columns="T").y.tolist() == [[300]]
-    assert read("Время;Масса\n1;2\n".encode("cp1251"), columns=["масса"]).y.tolist() == [[2]]
+    assert read("Время;Длина\n1;2\n".encode("cp1251"), columns=["длина"]).y.tolist() == [[2]]
     with pytest.raises(ValueError, match=r"line 1: there is no column 'c'; the columns are \['t', 'a', 'b'\]"):
         read(CLEAN, columns=["c"])
 

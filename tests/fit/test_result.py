@@ -1,10 +1,11 @@
 import pickle
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from fit_cases import TIMES, decay, decay_data, noisy
 from scipy import optimize, stats
+
+import dynowrap as dw
 
 
 def curve(t, rate, x0):

@@ -1,10 +1,11 @@
-import dynowrap as dw
 import numpy as np
 import pytest
+from fit_cases import TIMES
+
+import dynowrap as dw
 from dynowrap._fit import Fitter
 from dynowrap._fit.objective import Models, Objective, Recipe, limits_of
 from dynowrap._watch import Watch
-from fit_cases import TIMES
 
 FEED = dw.Signal([0, 1.1, 2.3, 4], [0, 1, -1, 0.5])
 P = [dw.Free(0.8), dw.Free(1.3), dw.Free(0.4)]

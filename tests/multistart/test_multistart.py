@@ -6,12 +6,13 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
-import dynowrap as dw
 import entrant
 import numpy as np
 import pytest
 from cases import CASES
 from fit_cases import TIMES, decay, decay_data
+
+import dynowrap as dw
 
 REACTOR = entrant.problem(next(case for case in CASES if case.name == "cstr"))
 WAVE = dw.Problem(lambda t, x, u, p: [x[1], -(p[0] ** 2) * x[0]], [1, 0], 5, parameters=[dw.Free(1, 0.5, 8)])

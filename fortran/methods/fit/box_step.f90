@@ -7,7 +7,7 @@ module dynowrap_fit_box_step
    private
    public :: box_step
 contains
-   !> Minimise 2 g.step + step.(matrix + diag(damping)).step. The box holds zero; an entry at its edge equals it exactly.
+   !> Minimise 2 g.step + step.(matrix + diag(damping)).step. The box holds zero; its edges are met exactly.
    subroutine box_step(matrix, damping, g, lower, upper, step, status)
       real(wp), intent(in) :: matrix(:, :), damping(:), g(:), lower(:), upper(:)
       real(wp), intent(out) :: step(:)

@@ -58,21 +58,22 @@ contains
       real(wp), intent(inout) :: x(:)
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
-      real(wp) :: gain, last_gain
+      real(wp) :: gain, last_gain, negligible
       integer :: idle
 
       call begin(problem, search, x, monitor, status)
       idle = 0
       last_gain = 0
       do while (status == status_ok)
-         if (promise(search, x, least_damping, infinity) <= search%tolerance*search%cost + (1e-3_wp*search%noise)**2) return
+         negligible = search%tolerance*search%cost + (1e-3_wp*search%noise)**2
+         if (promise(search, x, least_damping, infinity) <= negligible) return
          status = status_max_iterations
          if (search%iterations >= search%max_iterations) return
          gain = search%cost
          call descend(problem, search, x, monitor, status)
          gain = gain - search%cost
          ! Tiny gains that grow belong to an unknown that is leaving a guess far too small.
-         idle = merge(idle + 1, 0, gain <= max(1e-2_wp*search%tolerance, 1e-14_wp)*search%cost .and. gain <= 2*last_gain)
+         idle = merge(idle + 1, 0, gain <= max(1e-2_wp*negligible, 1e-14_wp*search%cost) .and. gain <= 2*last_gain)
          last_gain = max(gain, 0.0_wp)
          if (status == status_ok) search%iterations = search%iterations + 1
          if (status == status_ok) call monitor%report(search%iterations, search%cost, 0.0_wp, status)
@@ -205,7 +206,7 @@ contains
       where (abs(step) == search%reach) search%reach = 8*search%reach
       where (search%logarithmic)
          search%reach = min(search%reach, widest_log_step)
-      elsewhere
+      else where
          search%reach = max(search%reach, abs(x))
       end where
    end subroutine widen
@@ -221,7 +222,7 @@ contains
       where (search%logarithmic)
          down = log(max(search%lower, 1e-300_wp)/x)
          up = log(search%upper/x)
-      elsewhere
+      else where
          down = search%lower - x
          up = search%upper - x
       end where

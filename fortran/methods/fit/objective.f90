@@ -4,7 +4,7 @@ module dynowrap_fit_objective
    use dynowrap_fit_marquardt, only: least_squares_t, quadratic_t
    use dynowrap_fit_run, only: run_t
    use dynowrap_fit_sweep, only: sweep_t, unknowns_t
-   use dynowrap_kinds, only: wp, all_finite, is_finite
+   use dynowrap_kinds, only: wp, is_finite
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_not_finite, status_too_large
    implicit none (type, external)
@@ -81,7 +81,8 @@ contains
          do j = 1, size(columns)
             associate (k => columns(j))
                middle = unknowns%values(k)
-               step = 0.1_wp*sweep%tolerances%rtol**(1.0_wp/3)*merge(unknowns%typical(k), 1.0_wp, unknowns%typical(k) > 0)
+               step = 0.1_wp*sweep%tolerances%rtol**(1.0_wp/3)
+               if (unknowns%typical(k) > 0) step = step*unknowns%typical(k)
                ends = [max(middle - step, unknowns%lower(k)), min(middle + step, unknowns%upper(k))]
                do side = 1, merge(2, 0, ends(1) < ends(2))
                   unknowns%values(k) = ends(side)
@@ -120,7 +121,7 @@ contains
          call add_mismatch(self%sweep%y, self%runs(index), x, quadratic)
       end do
       status = status_not_finite
-      if (.not. (is_finite(quadratic%cost) .and. all_finite([(quadratic%matrix(index, index), index=1, size(x))]))) return
+      if (.not. (is_finite(quadratic%cost) .and. all(is_finite(quadratic%matrix)))) return
       status = status_ok
       if (self%steps == 0) call learn_scale(self, quadratic)
       ! A trial point that is far harder to integrate than any before it is not worth the wait.
@@ -186,7 +187,9 @@ contains
       do j = 1, size(columns)
          quadratic%gradient(columns(j)) = quadratic%gradient(columns(j)) + pull*row(j)
          do i = 1, size(columns)
-            quadratic%matrix(columns(i), columns(j)) = quadratic%matrix(columns(i), columns(j)) + stiffness*row(i)*row(j)
+            associate (element => quadratic%matrix(columns(i), columns(j)))
+               element = element + stiffness*row(i)*row(j)
+            end associate
          end do
       end do
    end subroutine add_row

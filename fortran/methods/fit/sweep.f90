@@ -180,8 +180,10 @@ contains
       call guide_differences(self%plant%dynamics, run, unknowns, sizes)
       if (associated(self%plant%observe)) call guide_differences(self%plant%observe, run, unknowns, sizes)
       do k = 1, size(self%plant%events)
-         call guide_differences(self%plant%events(k)%condition, run, unknowns, sizes)
-         if (associated(self%plant%events(k)%jump)) call guide_differences(self%plant%events(k)%jump, run, unknowns, sizes)
+         associate (event => self%plant%events(k))
+            call guide_differences(event%condition, run, unknowns, sizes)
+            if (associated(event%jump)) call guide_differences(event%jump, run, unknowns, sizes)
+         end associate
       end do
    end subroutine guide_all_differences
 
@@ -302,8 +304,8 @@ contains
          if (within_step) call interpolate_into(self%stepper, run%times(i), size(self%y), self%y)
          if (associated(self%plant%observe)) then
             call self%system%push(self%plant%observe, run%times(i), self%y, self%samples(:, :, i), status)
-            if (status == status_not_finite .and. all(is_finite(self%samples(:, 0, i)) .or. run%weights(:, i) == 0)) then
-               status = status_ok  ! The model need have no value in a gap.
+            if (status == status_not_finite) then  ! The model need have no value in a gap.
+               if (all(is_finite(self%samples(:, 0, i)) .or. run%weights(:, i) == 0)) status = status_ok
             end if
          else
             self%samples(:, :, i) = self%y

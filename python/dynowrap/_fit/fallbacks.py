@@ -144,7 +144,7 @@ def rescaled_guess(search: "Search") -> Vector | None:
             # The size of the response is easily mended later, so its shape counts most.
             model = local.residuals + data
             gain = max(model @ data / max(model @ model, 1e-300), 0.0)
-            cost = np.linalg.norm(gain * model - data) + 0.01 * min(np.linalg.norm(local.residuals), study.signal)
+            cost = np.linalg.norm(gain * model - data) + 0.01 * np.minimum(np.linalg.norm(model - data), study.signal)
             if cost < 0.999 * least:
                 best, least = x, cost
     return best

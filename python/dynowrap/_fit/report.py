@@ -65,7 +65,7 @@ def _caveats(study: Study, finding: Finding, uncertainty: Uncertainty) -> Iterab
     elif uncertainty.variance == 1 and residuals @ residuals > 2 * uncertainty.dof + 20:
         yield "The residuals are much larger than `sigma`, so the errors are too small; see `absolute_sigma`."
     if finding.recipe.by_differences:
-        yield "The model switches where no Event says so, so its derivatives came from differences."
+        yield "Derivatives came from differences, since the model seems to switch where no Event says so."
 
 
 def _rows(result: "FitResult") -> list[list[str]]:

@@ -142,7 +142,7 @@ class FitResult:
         return report.summary(self)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the data, the fit and the residuals. Returns the Matplotlib figure, after saving it to `path` if given."""
+        """Draw the data, the fit and the residuals. Returns the Matplotlib figure, saved to `path` if given."""
         from dynowrap._fit.plot import draw
 
         figure = draw(self)

@@ -34,7 +34,7 @@ def _tabulate(breakpoints: Vector, start: float, end: float, u: Callable[[Vector
     times = knots[:-1, None] + np.diff(knots)[:, None] * fractions
     values = u(times.ravel())
     values = values.reshape(*times.shape, values.shape[1])
-    return Schedule(knots, np.linalg.solve(np.vander(fractions, increasing=True), values) if degree else values)
+    return Schedule(knots, np.linalg.inv(np.vander(fractions, increasing=True)).astype(np.float64) @ values)
 
 
 def schedule_of(problem: Problem, inputs: Sequence[Signal | float], end: float, breakpoints: Vector) -> Schedule:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynowrap._fit import fallbacks
-from dynowrap._fit.diagnosis import looks_wrong, unexplained_share
+from dynowrap._fit.diagnosis import POOR_SHARE, looks_wrong, unexplained_share
 from dynowrap._fit.objective import Descent, Goal, Linearisation, Models, Objective, Recipe, limits_of
 from dynowrap._model import Vector
 from dynowrap._status import Status
@@ -144,10 +144,8 @@ class Search:
                 self._check_derivatives()
                 if self._is_satisfied():
                     return
-            elif not before.status and descent.cost <= (1 + 1e-6) * before.cost:
-                # Two routes led to one minimum. Unless it is a very poor one, the model is at fault, not the search.
-                if unexplained_share(self.study, self.local.residuals, self.objective.recipe) < 0.2:
-                    return
+            elif not before.status and descent.cost <= (1 + 1e-6) * before.cost and self._explains_the_most():
+                return  # Two routes led to one minimum, so the model is at fault, not the search.
         if self.best.cost == math.inf and self.settings.method == "multiple-shooting":
             self._offer(self.guess, "single-shooting")
 
@@ -155,6 +153,9 @@ class Search:
         return not self.best.status and (
             self._content or not looks_wrong(self.study, self.local, self.objective.recipe)
         )
+
+    def _explains_the_most(self) -> bool:
+        return unexplained_share(self.study, self.local.residuals, self.objective.recipe) < POOR_SHARE
 
     def _is_on_a_plateau(self) -> bool:
         """Whether no parameter has a say, as when the model is far faster than the data."""

@@ -149,7 +149,7 @@ def _retraced(problem: Problem, options: dict[str, Any]) -> SolveJob:
 
 
 class FitJob(Cancellable):
-    """A row holds the unknowns. Only the first start falls back from a poor minimum: the others are there to find them."""
+    """A row holds the unknowns. Only the first start looks beyond a poor minimum; the others keep theirs."""
 
     sign = 1.0
 
