@@ -5,7 +5,7 @@
 module dynowrap_ddassl
    use dynowrap_consistency, only: solve_first_block
    use dynowrap_implicit_system, only: implicit_system_t
-   use dynowrap_kinds, only: wp, is_finite
+   use dynowrap_kinds, only: wp, is_finite, not_a_number
    use dynowrap_multistep, only: multistep_t, can_retry
    use dynowrap_nordsieck, only: harmonic, max_bdf_order
    use dynowrap_status, only: must_unwind, status_ok, status_bad_argument, status_inconsistent, &
@@ -21,6 +21,8 @@ module dynowrap_ddassl
    type, extends(multistep_t), public :: ddassl_t
       integer :: max_order = max_bdf_order
       integer, private :: order = 1
+      integer, private :: age = 0                !! Steps since the history began.
+      real(wp), private :: t_leap = 0            !! Of the last leap; NaN if there was none.
       integer, private :: steady_steps = 0       !! Taken at this order and step size.
       logical, private :: starting = .true.      !! The order rises and the step doubles at every step.
       real(wp), private :: wanted = 0            !! The size of the next step.
@@ -52,6 +54,16 @@ contains
       integer, intent(out) :: status
 
       call self%restart_corrector()
+      self%t_leap = not_a_number
+      call begin_history(self, system, status)
+   end subroutine begin
+
+   recursive subroutine begin_history(self, system, status)
+      class(ddassl_t), intent(inout) :: self
+      class(system_t), intent(inout) :: system
+      integer, intent(out) :: status
+
+      self%age = 0
       select type (system)
       class is (implicit_system_t)
          call system%make_consistent(self%t, self%y, self%atol, status)
@@ -65,18 +77,20 @@ contains
          end if
       end select
       call self%update_weights()
-   end subroutine begin
+   end subroutine begin_history
 
    !> Within a sweep plain Newton steps usually suffice; otherwise the first block gets the careful search.
    recursive subroutine make_consistent(self, system, status)
       class(ddassl_t), intent(inout) :: self
       class(system_t), intent(inout) :: system
       integer, intent(out) :: status
+      real(wp) :: guess(size(self%y))
 
       if (self%resumed) then
+         guess = self%y
          call settle_algebraic(self, system, status)
          if (status == status_ok .or. must_unwind(status)) return
-         self%y = self%given
+         self%y = guess
       end if
       call solve_first_block(system, self%t, self%y, self%atol, status)
       if (status /= status_ok) return
@@ -124,13 +138,13 @@ contains
       real(wp) :: t_new, h, terms(-2:0), error
       integer :: attempt, failures
 
-      if (self%steps_since_start == 0) call choose_first_step(self, t_stop)
+      if (self%age == 0) call choose_first_step(self, t_stop)
       failures = 0
       do attempt = 1, max_attempts
          t_new = self%fit_step(self%wanted, t_stop)
          h = t_new - self%t
          status = status_ok
-         if (self%steps_since_start == 0) call invent_history(self, system, h, status)
+         if (self%age == 0) call invent_history(self, system, h, status)
          if (status == status_ok) then
             call predict(self, h)
             call self%correct(system, t_new, h/harmonic(self%order), iteration_tolerance, status)
@@ -148,12 +162,52 @@ contains
          else
             self%wanted = abs(h)/4
          end if
-         self%starting = self%steps_since_start == 0
+         self%starting = self%age == 0
          self%steady_steps = 0
          self%counters%rejected = self%counters%rejected + 1
-         if (.not. can_retry(status) .or. abs(h) < 1.5_wp*self%shortest_step()) return
+         if (.not. can_retry(status) .or. abs(h) < 1.5_wp*self%shortest_step()) exit
       end do
+      if (status /= status_integration_failed .or. all(system%differential)) return
+      call leap(self, system, t_new, status)
    end subroutine take_step
+
+   !> No step is short enough for a jump in an algebraic equation, so begin anew just past it. A fold or a pole is
+   !> not leapt: there the solution was moving too fast for the shortest step, or had already run off its branch.
+   recursive subroutine leap(self, system, t_new, status)
+      class(ddassl_t), intent(inout) :: self
+      class(system_t), intent(inout) :: system
+      real(wp), intent(in) :: t_new
+      integer, intent(out) :: status
+      real(wp), parameter :: still = 1e-2_wp  !! A move by this fraction of the tolerance is none.
+      real(wp) :: y(size(self%y)), t, last_move
+
+      status = status_integration_failed
+      t = self%t
+      y = self%y
+      if (abs(t - self%t_leap) < 1e4_wp*self%shortest_step()) return
+      last_move = 0
+      if (self%age > 0) last_move = self%norm(self%differences(:, 1))
+      if (last_move*abs((t_new - t)/self%psi(1)) > still) return
+      self%t_leap = t
+      call begin_history(self, system, status)
+      if (status == status_ok .and. last_move > still .and. self%norm(self%y - y) > 3) status = status_inconsistent
+      if (status == status_ok) then
+         self%y = self%y + (t_new - t)*merge(self%initial_slope, 0.0_wp, system%differential)
+         self%t = t_new
+         call begin_history(self, system, status)
+      end if
+      if (status /= status_ok) then
+         self%t = t
+         self%y = y
+         if (.not. must_unwind(status)) status = status_integration_failed
+         return
+      end if
+      self%jacobian_age = -1
+      self%h = t_new - t
+      self%degree = 1
+      self%z(:, 0) = self%y
+      self%z(:, 1) = self%y - y
+   end subroutine leap
 
    !> A first-order step that changes y by about the square root of the tolerance, in relative terms.
    pure subroutine choose_first_step(self, t_stop)
@@ -275,7 +329,7 @@ contains
       if (should_lower(k, terms)) then
          self%order = k - 1
          term = terms(-1)
-      else if (self%starting .and. k < top .and. self%steps_since_start > 0) then
+      else if (self%starting .and. k < top .and. self%age > 0) then
          self%order = k + 1
       else if (k < top .and. self%steady_steps >= k + 2) then
          self%v%update(:) = self%v%correction - self%beta(k + 1)*self%differences(:, k + 1)
@@ -288,7 +342,7 @@ contains
             term = above
          end if
       end if
-      self%starting = self%starting .and. (self%order > k .or. self%steps_since_start == 0)
+      self%starting = self%starting .and. (self%order > k .or. self%age == 0)
       growth = allowed_growth(term, merge(k, self%order, self%starting))
       if (growth >= 1.5_wp .and. .not. after_failure) then
          growth = min(growth, merge(10.0_wp, 2.0_wp, self%starting))
@@ -311,8 +365,8 @@ contains
       end if
       if (failures > 2) self%order = 1
       self%wanted = abs(h)/4
-      least = merge(0.01_wp, 0.25_wp, self%steps_since_start == 0)
-      if (failures == 1 .or. self%steps_since_start == 0) then
+      least = merge(0.01_wp, 0.25_wp, self%age == 0)
+      if (failures == 1 .or. self%age == 0) then
          self%wanted = abs(h)*max(least, min(0.9_wp, 0.9_wp*allowed_growth(term, self%order)))
       end if
    end subroutine retreat
@@ -326,6 +380,7 @@ contains
 
       self%h = t_new - self%t
       self%t = t_new
+      self%age = self%age + 1
       self%psi = self%new_psi
       self%y(:) = self%v%corrected
       self%differences(:, self%degree + 1) = self%v%correction

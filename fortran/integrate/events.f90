@@ -32,7 +32,7 @@ module dynowrap_events
       integer :: events = 0  !! In this sweep.
       type(watch_t), allocatable, private :: watches(:)
       real(wp), allocatable, private :: g(:), y_start(:), y(:), slope(:)
-      real(wp), private :: t_sweep = 0, t_start = 0, t_last_event = 0, last_step = 0
+      real(wp), private :: t_sweep = 0, t_start = 0, t_searched = 0, t_last_event = 0, last_step = 0
       real(wp), private :: reach = 0  !! The length of the next piece to search, which follows how the conditions bend.
       integer, private :: crowd = 0, samples = 0
    contains
@@ -107,6 +107,9 @@ contains
       end if
       if (status /= status_ok) return
       self%g = g
+      ! The caller may have skipped a sliver of time before this start, and a crossing with it.
+      if (stepper%t /= self%t_searched) self%watches%pending = self%watches%pending .or. fires(self%watches, g)
+      self%t_searched = stepper%t
       call rearm(self%watches, g, as_given)
    end subroutine arm
 
@@ -146,8 +149,9 @@ contains
          call search_step(self, stepper, left, right, which, status)
          if (status /= status_ok) return
          self%g = right%g
-         if (which == 0) return
       end if
+      self%t_searched = right%t
+      if (which == 0) return
       t_event = right%t
       call record_event(self, stepper, left, right, which, status)
    end subroutine locate

@@ -130,6 +130,18 @@ def test_no_root_is_not_mistaken_for_one(equation, tf):
     assert not run.success and "No consistent initial values" in run.message
 
 
+@pytest.mark.parametrize("onset", [0, 1])
+def test_a_jump_in_an_algebraic_equation_is_crossed(onset):
+    run = dw.solve_dae(lambda t, y, yp: [yp[0] - y[1], y[1] ** 3 + y[1] - 10 * (t > onset)], (0, 2), [0, 0], **TIGHT)
+    assert run.success
+    assert_allclose(run.y[:, -1], [2 * (2 - onset), 2], rtol=1e-7)
+
+
+def test_no_leap_to_another_branch_at_a_fold():
+    run = dw.solve_dae(lambda t, y, yp: [yp[0] + 1, y[1] ** 3 - 3 * y[1] - y[0]], (0, 9), [2, 2])
+    assert not run.success and run.t[-1] == pytest.approx(4, abs=1e-3)
+
+
 def test_a_fold_ends_the_integration():
     run = dw.solve_dae(lambda t, y, yp: [yp[0] + 1, y[1] ** 2 - y[0]], (0, 2), [1, 1])
     assert not run.success and run.t[-1] == pytest.approx(1, abs=1e-3)
