@@ -12,10 +12,11 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import dynowrap as dw
 import numpy as np
 import scipy
 from scipy.integrate import ode, solve_ivp
+
+import dynowrap as dw
 
 RECORD = Path(__file__).with_name("original_vode.json")
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)

@@ -1,8 +1,9 @@
 """Every stepper as a method of `solve_ivp`, including the two that only the engines use."""
 
-import dynowrap as dw
 import numpy as np
 import pytest
+
+import dynowrap as dw
 from dynowrap._ivp.options import Method, step_control
 from dynowrap._ivp.solvers import FortranSolver
 

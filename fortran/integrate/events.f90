@@ -286,7 +286,8 @@ contains
          if (side == self%watches(which)%passing .and. self%t_start == self%t_last_event) then
             call find_heading(self, which, self%t_start, (self%y_start), stepper%initial_slope(:size(self%y)), &
                               heading, status)
-            if (status == status_ok .and. (heading /= side .or. self%watches(which)%doubtful)) status = status_chattering
+            if (status /= status_ok) return
+            if (heading /= side .or. self%watches(which)%doubtful) status = status_chattering
             if (status /= status_ok) return
          end if
          associate (watch => self%watches(which))

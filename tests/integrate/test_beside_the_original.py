@@ -1,8 +1,9 @@
 """Steps and errors on the classical test problems; benchmarks/integrators.py prints the same runs."""
 
-import dynowrap as dw
 import integrators as bench
 import pytest
+
+import dynowrap as dw
 
 cases = pytest.mark.parametrize("case", bench.CASES, ids=lambda case: case.name)
 

@@ -4,11 +4,12 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from integrator_variants import each
 from scipy.integrate import solve_ivp
+
+import dynowrap as dw
 
 
 def swing(t, y):

@@ -1,10 +1,11 @@
 """Implicit equations and their consistent initial values, against closed forms."""
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+
+import dynowrap as dw
 
 TIGHT = {"rtol": 1e-8, "atol": 1e-10}
 

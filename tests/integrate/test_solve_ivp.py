@@ -2,13 +2,14 @@
 
 import pickle
 
-import dynowrap as dw
 import numpy as np
 import pytest
 from integrator_variants import VARIANTS, each
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 from scipy.sparse import csc_matrix
+
+import dynowrap as dw
 
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 STIFF = np.array([[-1.0, 30.0], [0.0, -1e4]])
