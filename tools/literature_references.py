@@ -94,7 +94,7 @@ def collocate(case, steps, guess):
 
 def reference(case):
     answer, previous = first_guess(case), np.inf
-    for steps in (2, 4, 8, 16, 32, 64)[case.concentrations :]:
+    for steps in (2, 4, 8, 16, 32, 64)[case.concentrations + case.stiff :]:
         answer = collocate(case, steps, answer)
         cost, violation = replay(case, answer.u.T, (), answer.tf)
         if abs(cost - previous) <= SETTLED * abs(cost) and violation <= FEASIBLE:

@@ -196,12 +196,13 @@ PROBLEMS = [
           running_cost=lambda t, x, u, p: x[0] ** 2 + u[0] ** 2, final_zero=_reaching(1.5)),
 
     # Fed-batch reactors: secreted protein (Park and Ramirez), ethanol, and penicillin, which is stiff.
+    # On finer grids penicillin has several local optima within 0.1%, which differ in the time of the feed's peak.
     _case("protein", _protein, [0.0, 0.0, 1.0, 5.0, 1.0], [(0.5, 0, 2)], 15.0, 30,
           final_cost=lambda t, x, u, p: -x[0] * x[4]),
     _case("ethanol", _ethanol, [1.0, 150.0, 0.0, 10.0], [(3, 0, 12)], 54.0, 27,
           final_cost=lambda t, x, u, p: -x[2] * x[3], final_nonpositive=_reaching(None, None, None, 200),
           state_sizes=[10, 100, 100, 100], final_sizes=[200], concentrations=True),
-    _case("penicillin", _penicillin, [1.5, 0.0, 0.0, 7.0], [(10, 0, 50)], 132.0, 20, stiff=True,
+    _case("penicillin", _penicillin, [1.5, 0.0, 0.0, 7.0], [(10, 0, 50)], 132.0, 10, stiff=True,
           final_cost=lambda t, x, u, p: -x[1] * x[3], final_nonpositive=_reaching(None, None, None, 10),
           path_nonpositive=lambda t, x, u, p: [x[0] - 40, x[2] - 25], final_sizes=[10], path_sizes=[40, 25],
           state_sizes=[30, 8, 1, 10], concentrations=True),
