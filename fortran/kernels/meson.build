@@ -17,7 +17,7 @@ foreach build : builds
   stem = build[0].split('.')[0]
   kernels += static_library(
     f'@stem@_' + build[1], build[0],
-    fortran_args: build[2] + ['-O3', '-fno-trapping-math', '-DKERNEL_VARIANT="@0@"'.format(build[1])],
+    fortran_args: build[2] + ['-O2', '-fpeel-loops', '-fno-trapping-math', '-DKERNEL_VARIANT="@0@"'.format(build[1])],
     link_with: operations,
     pic: true,
   )
