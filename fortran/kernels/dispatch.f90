@@ -3,9 +3,10 @@ module dynowrap_dispatch
    use, intrinsic :: iso_c_binding, only: c_double, c_int
    implicit none (type, external)
    private
-   public :: instruction_set, sweep_interface, sweep_scalar, pick_sweep
+   public :: instruction_set, sweep_scalar, kernels
 
    integer, parameter, public :: lanes = 16
+   integer, parameter, public :: riccati_padding = 8
    integer, parameter :: avx2 = 2, avx512 = 3
 
    interface
@@ -25,23 +26,56 @@ module dynowrap_dispatch
          real(c_double), intent(in) :: tables(n_tables), input(n_in, active)
          real(c_double), intent(inout) :: r(n_registers), output(n_out, active)
       end subroutine sweep_interface
+
+      subroutine factor_interface(sizes, derivatives, renews, first_free, free, least_pivots, p, gains, pivots, &
+                                  positive) bind(c)
+         import :: c_double, c_int
+         implicit none (type, external)
+         integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
+         real(c_double), intent(in) :: derivatives(sizes(4), sizes(1) + 1 + sizes(3), sizes(5)), least_pivots(sizes(3))
+         real(c_double), intent(inout) :: p(sizes(4), sizes(3), sizes(5))
+         real(c_double), intent(out) :: gains(sizes(4), sizes(6)), pivots(sizes(6))
+         integer(c_int), intent(out) :: positive
+      end subroutine factor_interface
+
+      subroutine solve_interface(sizes, derivatives, renews, first_free, free, p, gains, pivots, defects, gradient, &
+                                 step, costates) bind(c)
+         import :: c_double, c_int
+         implicit none (type, external)
+         integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
+         real(c_double), intent(in) :: derivatives(sizes(4), sizes(1) + 1 + sizes(3), sizes(5))
+         real(c_double), intent(in) :: p(sizes(4), sizes(3), sizes(5)), gains(sizes(4), sizes(6)), pivots(sizes(6))
+         real(c_double), intent(in) :: defects(sizes(1), sizes(5) - 1)
+         real(c_double), intent(inout) :: gradient(sizes(4), sizes(5))
+         real(c_double), intent(out) :: step(sizes(4), sizes(5)), costates(sizes(1), sizes(5) - 1)
+      end subroutine solve_interface
    end interface
+
+   type, public :: kernels_t
+      procedure(sweep_interface), pointer, nopass :: sweep => null()
+      procedure(factor_interface), pointer, nopass :: riccati_factor => null()
+      procedure(solve_interface), pointer, nopass :: riccati_solve => null()
+   end type kernels_t
 
    procedure(sweep_interface), bind(c, name="dynowrap_sweep_scalar") :: sweep_scalar
    procedure(sweep_interface), bind(c, name="dynowrap_sweep_plain") :: sweep_plain
    procedure(sweep_interface), bind(c, name="dynowrap_sweep_avx2") :: sweep_avx2
    procedure(sweep_interface), bind(c, name="dynowrap_sweep_avx512") :: sweep_avx512
+   procedure(factor_interface), bind(c, name="dynowrap_riccati_factor_plain") :: factor_plain
+   procedure(factor_interface), bind(c, name="dynowrap_riccati_factor_avx2") :: factor_avx2
+   procedure(factor_interface), bind(c, name="dynowrap_riccati_factor_avx512") :: factor_avx512
+   procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_plain") :: solve_plain
+   procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx2") :: solve_avx2
+   procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx512") :: solve_avx512
 contains
-   subroutine pick_sweep(sweep)
-      procedure(sweep_interface), pointer, intent(out) :: sweep
-
+   type(kernels_t) function kernels()
       select case (instruction_set())
       case (avx512)
-         sweep => sweep_avx512
+         kernels = kernels_t(sweep_avx512, factor_avx512, solve_avx512)
       case (avx2)
-         sweep => sweep_avx2
+         kernels = kernels_t(sweep_avx2, factor_avx2, solve_avx2)
       case default
-         sweep => sweep_plain
+         kernels = kernels_t(sweep_plain, factor_plain, solve_plain)
       end select
-   end subroutine pick_sweep
+   end function kernels
 end module dynowrap_dispatch

@@ -1,7 +1,7 @@
 !> Chosen nodes of a graph, laid out as instructions on reused registers.
 module dynowrap_tape
    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
-   use dynowrap_dispatch, only: lanes, pick_sweep, sweep_interface, sweep_scalar
+   use dynowrap_dispatch, only: kernels, kernels_t, lanes, sweep_scalar
    use dynowrap_graph, only: graph_t, node_t, operand_count, zero
    use dynowrap_kinds, only: wp
    use dynowrap_operations, only: op_add, op_constant, op_dot, op_input, op_lookup, op_multiply, op_multiply_add, &
@@ -18,7 +18,7 @@ module dynowrap_tape
       integer :: n_registers = 0, aligned = 1
       integer, allocatable :: code(:)
       real(wp), allocatable :: tables(:), registers(:), lane_registers(:)
-      procedure(sweep_interface), pointer, nopass :: sweep => null()
+      type(kernels_t) :: kernels
    contains
       procedure, non_overridable :: lay_out, is_ready, run, run_many
    end type tape_t
@@ -96,7 +96,7 @@ contains
       do k = 1, n_constants
          self%lane_registers(self%aligned + lanes*(k - 1):self%aligned + lanes*k - 1) = self%registers(k)
       end do
-      call pick_sweep(self%sweep)
+      self%kernels = kernels()
    end subroutine prepare_lanes
 
    !> Emit the nodes in order. A product with one use waits for it, in the hope of fusing with a sum.
@@ -268,9 +268,9 @@ contains
          if (last == first) then
             call self%run(input(:, first), output(:, first))
          else
-            call self%sweep(self%length, self%code, size(self%tables), self%tables, self%n_registers, &
-                            self%lane_registers(self%aligned:), last - first + 1, n_in, input(:, first:last), n_out, &
-                            output(:, first:last))
+            call self%kernels%sweep(self%length, self%code, size(self%tables), self%tables, self%n_registers, &
+                                    self%lane_registers(self%aligned:), last - first + 1, n_in, input(:, first:last), &
+                                    n_out, output(:, first:last))
          end if
       end do
    end subroutine run_many

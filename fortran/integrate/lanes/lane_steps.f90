@@ -1,0 +1,215 @@
+!> Takes many independent Runge-Kutta steps at once, one in each vector lane.
+module dynowrap_lane_steps
+   use dynowrap_dispatch, only: lanes
+   use dynowrap_explicit_step, only: write_dormand_prince, write_euler
+   use dynowrap_kinds, only: wp, not_a_number
+   use dynowrap_radau_step, only: radau_fractions, radau_stages, write_radau
+   use dynowrap_status, only: status_ok
+   use dynowrap_step_graph, only: clock_size, step_graph_t, step_shape_t
+   use dynowrap_tape, only: tape_t
+   use dynowrap_traced_model, only: traced_model_t
+   implicit none (type, external)
+   private
+
+   integer, parameter, public :: scheme_discrete = 1, scheme_explicit = 2, scheme_radau = 3
+   integer, parameter :: max_newton_iterations = 25
+   !> Newton's method squares the last correction, so the stage values are then good to rounding.
+   real(wp), parameter :: last_correction = 1.0e-7_wp
+
+   type :: tapes_t
+      type(tape_t) :: values, derivatives, correction
+   end type tapes_t
+
+   !> A step is a column of `height` numbers: w, data, weights of the states and of the cost, and room for stage values.
+   type, public :: lane_steps_t
+      type(traced_model_t), pointer :: model => null()
+      type(step_shape_t) :: shape
+      integer :: scheme = 0, height = 0
+      integer :: before_weights = 0
+      real(wp), allocatable :: floor(:)  !! (n_ode) A state smaller than this counts as this large.
+      type(tapes_t), private :: tapes(scheme_discrete:scheme_radau)
+      integer, allocatable, private :: pairing(:)
+   contains
+      procedure :: start, use_scheme, advance, differentiate, aim, shorten, stiffness
+   end type lane_steps_t
+contains
+   subroutine start(self, model, shape)
+      class(lane_steps_t), intent(out) :: self
+      type(traced_model_t), pointer, intent(in) :: model
+      type(step_shape_t), intent(in) :: shape
+
+      self%model => model
+      self%shape = shape
+      self%before_weights = model%n_in
+      self%height = model%n_in + model%n_out + radau_stages*shape%n_ode
+      allocate (self%floor(shape%n_ode), source=0.0_wp)
+      allocate (self%pairing(shape%n_algebraic), source=0)
+   end subroutine start
+
+   !> The tapes of a scheme are written when it is first used.
+   subroutine use_scheme(self, scheme, pairing, status)
+      class(lane_steps_t), intent(inout) :: self
+      integer, intent(in) :: scheme, pairing(:)
+      integer, intent(out) :: status
+      type(step_graph_t) :: step
+      integer, allocatable :: correction(:)
+
+      status = status_ok
+      self%scheme = scheme
+      associate (tapes => self%tapes(scheme))
+         if (tapes%derivatives%is_ready() .and. all(pairing == self%pairing)) return
+         self%pairing = pairing
+         select case (scheme)
+         case (scheme_discrete)
+            call write_euler(step, self%model, self%shape)
+         case (scheme_explicit)
+            call write_dormand_prince(step, self%model, self%shape)
+         case default
+            call write_radau(step, correction, self%model, self%shape, pairing)
+            call tapes%correction%lay_out(step%graph, correction, .true., status)
+         end select
+         if (status == status_ok) call tapes%values%lay_out(step%graph, step%values, .true., status)
+         if (status == status_ok) call tapes%derivatives%lay_out(step%graph, step%derivative_outputs(), .true., status)
+      end associate
+   end subroutine use_scheme
+
+   !> Tell an implicit step roughly where it will end.
+   pure subroutine aim(self, column, target)
+      class(lane_steps_t), intent(in) :: self
+      real(wp), intent(inout) :: column(self%height)
+      real(wp), intent(in) :: target(self%shape%n_ode)
+      integer :: i, place
+
+      if (self%scheme /= scheme_radau) return
+      place = self%height - radau_stages*size(target)
+      do i = 1, size(target)
+         column(place + 1:place + radau_stages) = column(i) + radau_fractions*(target(i) - column(i))
+         place = place + radau_stages
+      end do
+   end subroutine aim
+
+   !> Turn a step's clock into that of its part between two fractions.
+   pure subroutine shorten(self, column, from, to)
+      class(lane_steps_t), intent(in) :: self
+      real(wp), intent(inout) :: column(self%height)
+      real(wp), intent(in) :: from, to
+      integer :: k
+
+      do k = self%shape%n + 1, self%shape%n + clock_size
+         column(k) = column(k) + from*column(k + clock_size)
+         column(k + clock_size) = (to - from)*column(k + clock_size)
+      end do
+   end subroutine shorten
+
+   !> The states at the end of each step, then its cost. A step that fails gives NaN.
+   subroutine advance(self, count, columns, ends)
+      class(lane_steps_t), intent(inout) :: self
+      integer, intent(in) :: count
+      real(wp), intent(inout) :: columns(self%height, count), ends(self%shape%n_states + 1, count)
+      integer :: first
+
+      if (self%scheme == scheme_radau) then
+         do first = 1, count, lanes
+            call solve_stages(self, min(lanes, count - first + 1), columns(:, first:))
+         end do
+      end if
+      call self%tapes(self%scheme)%values%run_many(count, self%height, columns, size(ends, 1), ends)
+   end subroutine advance
+
+   subroutine solve_stages(self, count, columns)
+      type(lane_steps_t), intent(inout) :: self
+      integer, intent(in) :: count
+      real(wp), intent(inout) :: columns(self%height, count)
+      real(wp) :: corrections(radau_stages*self%shape%n_ode, count), previous(size(corrections, 1), count)
+      real(wp) :: change(count), latest
+      logical :: done(count)
+      integer :: iteration, k, before
+
+      before = self%height - size(corrections, 1)
+      done = .false.
+      change = huge(change)
+      previous = 0
+      do iteration = 1, max_newton_iterations
+         call self%tapes(scheme_radau)%correction%run_many(count, self%height, columns, size(corrections, 1), &
+                                                           corrections)
+         do k = 1, count
+            if (done(k)) cycle
+            latest = relative_size(self, corrections(:, k), columns(before + 1:, k), columns(:, k))
+            if (latest <= huge(latest)) then
+               previous(:, k) = corrections(:, k)
+               columns(before + 1:, k) = columns(before + 1:, k) + previous(:, k)
+               change(k) = latest
+               done(k) = latest <= last_correction
+            else
+               ! The last correction left the model's domain: take half of it back.
+               previous(:, k) = previous(:, k)/2
+               columns(before + 1:, k) = columns(before + 1:, k) - previous(:, k)
+               done(k) = iteration == 1
+            end if
+         end do
+         if (all(done)) exit
+      end do
+      do k = 1, count
+         if (change(k) > last_correction) columns(before + 1:, k) = not_a_number
+      end do
+   end subroutine solve_stages
+
+   pure real(wp) function relative_size(self, correction, stages, start)
+      type(lane_steps_t), intent(in) :: self
+      real(wp), intent(in) :: correction(radau_stages, self%shape%n_ode), stages(radau_stages, self%shape%n_ode)
+      real(wp), intent(in) :: start(self%shape%n_ode)
+      real(wp) :: change, magnitude
+      integer :: i
+
+      relative_size = 0
+      do i = 1, size(start)
+         change = sum(abs(correction(:, i)))
+         magnitude = sum(abs(stages(:, i))) + abs(start(i)) + self%floor(i) + tiny(change)
+         if (.not. change <= huge(change)) then
+            relative_size = not_a_number
+            return
+         end if
+         relative_size = max(relative_size, change/max(magnitude, change))
+      end do
+   end function relative_size
+
+   !> For columns that have just been advanced: the gradients of the end values, then the lower triangle of the Hessian
+   !> of their weighted sum. Entries that are always zero are not written.
+   subroutine differentiate(self, count, columns, derivatives)
+      class(lane_steps_t), intent(inout) :: self
+      integer, intent(in) :: count
+      real(wp), intent(in) :: columns(self%height, count)
+      real(wp), intent(inout) :: derivatives(self%shape%ld*(self%shape%n_states + 1 + self%shape%n), count)
+
+      call self%tapes(self%scheme)%derivatives%run_many(count, self%height, columns, size(derivatives, 1), derivatives)
+   end subroutine differentiate
+
+   !> The step's length times the spectral radius of the Jacobian at its start, by power iteration.
+   real(wp) function stiffness(self, column)
+      class(lane_steps_t), intent(inout) :: self
+      real(wp), intent(in) :: column(self%height)
+      integer, parameter :: settling = 6, measuring = 10
+      real(wp) :: rates(self%model%n_out), entries(size(self%model%rows)), growth, total
+      real(wp) :: v(self%shape%n_ode), product(self%shape%n_ode)
+      integer :: iteration, k, status
+
+      stiffness = 0
+      call self%model%sparse_jacobian(column(:self%model%n_in), rates, entries, status)
+      if (status /= status_ok) return
+      v = [(sin(real(k, wp)**2), k=1, size(v))]
+      total = 0
+      do iteration = 1, settling + measuring
+         product = 0
+         do k = 1, size(entries)
+            associate (row => self%model%rows(k), by => self%model%columns(k))
+               if (max(row, by) <= size(v)) product(row) = product(row) + entries(k)*v(by)
+            end associate
+         end do
+         growth = maxval(abs(product))
+         if (.not. (growth > 0 .and. growth <= huge(growth))) return
+         v = product/growth
+         if (iteration > settling) total = total + log(growth)
+      end do
+      stiffness = exp(total/measuring)
+   end function stiffness
+end module dynowrap_lane_steps

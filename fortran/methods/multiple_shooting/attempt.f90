@@ -1,0 +1,232 @@
+!> One attempt at a solution: interior point iterations on a mesh that is refined as they converge.
+module dynowrap_shooting_attempt
+   use dynowrap_interior_point, only: interior_point_t
+   use dynowrap_kinds, only: wp
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_path_check, only: check_paths, path_report_t
+   use dynowrap_shooting_draft, only: draft_t
+   use dynowrap_shooting_mesh, only: pins_are_in_place
+   use dynowrap_shooting_refinement, only: error_cuts, estimate_errors, has_turned_stiff
+   use dynowrap_shooting_simulation, only: choose_scheme, node_limit
+   use dynowrap_shooting_switches, only: switches_t
+   use dynowrap_status, only: must_unwind, status_infeasible, status_integration_failed, status_max_iterations, &
+                              status_not_finite, status_ok, status_stalled, status_unbounded
+   use dynowrap_transcription, only: transcription_t
+   implicit none (type, external)
+   private
+   public :: interval_table
+
+   !> What else is known of a failure. `dynowrap._engines.shooting.engine` words them.
+   integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2
+
+   real(wp), parameter :: first_goal = 1.0e-3_wp   !! The mesh is judged in full once the error is this small.
+   real(wp), parameter :: rough_rtol = 1.0e-2_wp   !! Before that, it is only kept from being wrong.
+   real(wp), parameter :: acceptable = 100         !! Tolerances of error that pass when iterating no longer helps.
+   real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
+   integer, parameter :: review_period = 10, max_reviews = 40, max_cuts_in_a_row = 8
+
+   type, public :: settings_t
+      real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0
+      integer :: max_iterations = 1000
+   end type settings_t
+
+   type, public :: attempt_t
+      type(settings_t) :: settings
+      type(draft_t) :: draft
+      type(interior_point_t) :: optimiser
+      type(path_report_t) :: paths
+      integer :: detail = no_detail
+   contains
+      procedure :: load, resume, converge
+   end type attempt_t
+contains
+   !> w at the start of each interval, with algebraic states after they have settled, and at the end.
+   pure function interval_table(program, draft) result(table)
+      type(transcription_t), intent(in) :: program
+      type(draft_t), intent(in) :: draft
+      real(wp) :: table(program%n, size(program%first_grid))
+      integer :: k
+
+      do k = 1, size(draft%nodes) - 1
+         if (draft%nodes(k)%opens) then
+            table(:, draft%nodes(k)%interval) = draft%w(:program%n, k + merge(1, 0, program%plan%settles))
+         end if
+      end do
+      table(:, size(table, 2)) = draft%w(:program%n, size(draft%nodes))
+   end function interval_table
+
+   !> Make the draft the optimiser's iterate, and evaluate it.
+   subroutine load(self, program, status)
+      class(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      integer, intent(out) :: status
+      logical :: finite
+
+      call program%load(self%draft, self%optimiser%problem, status)
+      if (status /= status_ok) return
+      call program%evaluate(self%optimiser%problem%point, finite)
+      if (.not. finite) status = status_not_finite
+   end subroutine load
+
+   subroutine resume(self, program, status)
+      class(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      integer, intent(out) :: status
+
+      call self%load(program, status)
+      if (status == status_ok) call self%optimiser%resume(program, status)
+   end subroutine resume
+
+   !> Iterate from a resumed draft. Success means that the optimality conditions hold on a mesh that passed every check.
+   recursive subroutine converge(self, program, switches, monitor, status)
+      class(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      type(switches_t), intent(inout) :: switches
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+      real(wp) :: goal, previous_error
+      integer :: ending, reviews, next_review
+      logical :: changed, converged
+
+      associate (optimiser => self%optimiser, settings => self%settings)
+         goal = max(min(first_goal, optimiser%problem%gap(program)), settings%tolerance)
+         next_review = optimiser%iterations + review_period
+         previous_error = huge(goal)
+         reviews = 0
+         do while (reviews < max_reviews)
+            call optimiser%run(program, goal, min(settings%max_iterations, &
+                                                  next_stop(program, optimiser, next_review)), &
+                               monitor, ending)
+            call program%store(optimiser%problem, self%draft)
+            status = ending
+            if (must_unwind(ending) .or. ending == status_unbounded) return
+            if (ending == status_max_iterations .and. optimiser%iterations >= settings%max_iterations) return
+            call move_pins(self, program, merge(0.25_wp, 1.0e-7_wp, ending == status_max_iterations), changed, status)
+            if (status /= status_ok) return
+            if (changed .and. ending /= status_max_iterations) reviews = reviews + 1
+            if (changed .or. (ending == status_max_iterations .and. optimiser%iterations < next_review)) cycle
+
+            converged = optimiser%error <= acceptable*settings%tolerance .and. .not. optimiser%problem%elastic
+            if (ending == status_max_iterations) converged = converged .and. optimiser%error > previous_error/10
+            if (converged .and. ending /= status_ok) goal = settings%tolerance
+            converged = converged .or. ending == status_ok
+            previous_error = optimiser%error
+            next_review = optimiser%iterations + review_period
+            call review(self, program, switches, converged, changed, status)
+            if (status /= status_ok) return
+            if (ending /= status_max_iterations) reviews = reviews + 1
+            if (converged) then
+               if (goal <= settings%tolerance .and. .not. changed) exit
+               goal = settings%tolerance
+               if (self%paths%cuts%n > 0) goal = max(goal, min(first_goal, self%paths%inequalities)/10)
+            else if (ending /= status_max_iterations .and. .not. changed) then
+               status = ending
+               return
+            end if
+         end do
+         if (reviews >= max_reviews) then
+            status = status_stalled
+         else if (self%paths%equalities > equality_slack*settings%rtol) then
+            status = status_infeasible
+            self%detail = equality_between_nodes
+         end if
+      end associate
+   end subroutine converge
+
+   !> While grid points can cross pins, every iterate needs a look.
+   pure integer function next_stop(program, optimiser, next_review)
+      type(transcription_t), intent(in) :: program
+      type(interior_point_t), intent(in) :: optimiser
+      integer, intent(in) :: next_review
+
+      next_stop = next_review
+      if (program%plan%moving .and. size(program%plan%pins) > 0) next_stop = optimiser%iterations + 1
+   end function next_stop
+
+   !> Put each pinned node back into the interval that now contains its time.
+   subroutine move_pins(self, program, slack, changed, status)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: slack
+      logical, intent(out) :: changed
+      integer, intent(out) :: status
+      real(wp) :: grid(size(program%first_grid))
+      type(draft_t) :: old
+      integer :: k, new
+
+      status = status_ok
+      grid = program%grid_of(self%draft%nodes, self%draft%w)
+      changed = .not. pins_are_in_place(program%plan, self%draft%nodes, grid, slack)
+      if (.not. changed) return
+      old = self%draft
+      self%draft = program%base_draft(interval_table(program, old), grid)
+      call self%draft%follow_packed(grid, program%steps%shape%n_ode, old%packed(grid, program%steps%shape%n_ode), 0)
+      do k = 1, size(old%nodes)
+         if (old%nodes(k)%pin == 0) cycle
+         new = findloc(self%draft%nodes%pin, old%nodes(k)%pin, 1)
+         if (new > 0) self%draft%multipliers(:, new) = old%multipliers(:, k)
+      end do
+      call self%resume(program, status)
+   end subroutine move_pins
+
+   !> Check the iterate against the true equations and change the mesh where it falls short.
+   subroutine review(self, program, switches, in_full, changed, status)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      type(switches_t), intent(inout) :: switches
+      logical, intent(in) :: in_full
+      logical, intent(out) :: changed
+      integer, intent(out) :: status
+
+      changed = .false.
+      associate (problem => self%optimiser%problem)
+         program%steps%floor = 1.0e-3_wp*problem%scales%w(:size(program%steps%floor))
+         if (in_full .or. self%optimiser%errors%feasibility < first_goal) then
+            if (switches%first_jump(program, [problem%scales%w(:program%n_states), problem%scales%cost]) > 0) then
+               self%detail = rates_jump
+               status = status_stalled
+               return
+            end if
+         end if
+         call refine(self, program, in_full, changed, status)
+         if (status /= status_ok) return
+         if (in_full) self%paths = check_paths(program, problem%scales%families, self%settings%rtol)
+         if (in_full .and. self%paths%cuts%n > 0) then
+            changed = .true.
+            call problem%set_gap(program, max(problem%gap(program), min(self%paths%inequalities, first_goal)/10))
+            call self%draft%split(self%paths%cuts)
+            call self%load(program, status)
+         end if
+      end associate
+      if (status == status_ok .and. changed) call self%optimiser%resume(program, status)
+   end subroutine review
+
+   !> Cut steps until they meet the tolerance at the present states. The draft is left loaded.
+   subroutine refine(self, program, in_full, changed, status)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      logical, intent(in) :: in_full
+      logical, intent(inout) :: changed
+      integer, intent(out) :: status
+      real(wp), allocatable :: ratios(:)
+      integer :: round
+
+      status = status_ok
+      if (program%discrete) return
+      do round = 1, merge(max_cuts_in_a_row, 1, in_full)
+         call estimate_errors(program, self%optimiser%problem, &
+                              max(self%settings%rtol, merge(0.0_wp, rough_rtol, in_full)), &
+                              self%settings%atol, in_full .and. .not. changed, ratios)
+         if (all(ratios <= 1)) return
+         changed = .true.
+         if (has_turned_stiff(program, ratios)) then
+            call choose_scheme(program, self%draft, .true., status)
+         else
+            call self%draft%split(error_cuts(program, self%draft%w, ratios))
+            if (size(self%draft%nodes) > node_limit(program)) status = status_integration_failed
+         end if
+         if (status == status_ok) call self%load(program, status)
+         if (status /= status_ok) return
+      end do
+   end subroutine refine
+end module dynowrap_shooting_attempt

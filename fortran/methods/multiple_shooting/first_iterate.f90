@@ -1,0 +1,194 @@
+!> The first iterate of an attempt: its states, its scales, and its distance from the bounds.
+module dynowrap_first_iterate
+   use dynowrap_interior_point, only: first_gap
+   use dynowrap_kinds, only: wp
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_shooting_attempt, only: attempt_t
+   use dynowrap_shooting_simulation, only: choose_scheme, failure_t, probe_not_finite, simulate
+   use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok
+   use dynowrap_transcription, only: transcription_t
+   implicit none (type, external)
+   private
+   public :: begin
+
+   !> Where the first states come from, in the order of trying.
+   integer, parameter, public :: from_earlier_solve = 1, from_given_states = 2, from_simulation = 3, &
+                                 from_initial_state = 4, from_moved_guess = 5
+
+   real(wp), parameter :: guess_rtol = 1.0e-4_wp, cold_push = 1.0e-2_wp
+   real(wp), parameter :: warm_gap = 1.0e-5_wp, warm_push = 1.0e-7_wp
+   !> A state that grows this much more in the second half of the horizon is running away, and is a poor guess.
+   real(wp), parameter :: runaway_growth = 1.0e3_wp
+   real(wp), parameter :: as_good_as_infinite = 1.0e15_wp
+
+   type, public :: guess_t
+      real(wp), allocatable :: table(:, :)    !! (n, intervals + 1) w at each grid point.
+      real(wp), allocatable :: sizes(:)       !! (n) Where known, else zero.
+      real(wp), allocatable :: earlier(:, :)  !! A packed draft, or no columns.
+      logical :: has_states = .false., stiff = .false.
+      integer :: shift = 0
+   end type guess_t
+contains
+   !> Leave the attempt ready to converge.
+   subroutine begin(attempt, program, guess, source, monitor, failure, status)
+      type(attempt_t), intent(inout) :: attempt
+      type(transcription_t), intent(inout) :: program
+      type(guess_t), intent(in) :: guess
+      integer, intent(in) :: source
+      class(monitor_t), intent(inout) :: monitor
+      type(failure_t), intent(inout) :: failure
+      integer, intent(out) :: status
+      real(wp) :: table(program%n, size(guess%table, 2)), margins(program%n)
+      logical :: warm, moved_far
+
+      warm = source == from_earlier_solve
+      table = guess%table
+      if (source == from_moved_guess) call move_guess(program, table)
+      if (source >= from_initial_state) then
+         table(:program%steps%shape%n_ode, :) = spread(table(:program%steps%shape%n_ode, 1), 2, size(table, 2))
+      end if
+      call make_draft(attempt, program, guess, table, source, monitor, failure, status)
+      if (status /= status_ok) return
+      associate (problem => attempt%optimiser%problem)
+         call program%differentiate(1.0_wp, 0*problem%costates, 0*problem%multipliers)
+         call problem%scales%infer(program, problem%point, guess%sizes, bound_sizes(program))
+         margins = merge(warm_push, cold_push, warm)*problem%scales%w
+         if (source == from_given_states) margins = margins/10
+         call problem%set_gap(program, merge(warm_gap, first_gap, warm))
+         if (source == from_given_states) call problem%set_gap(program, first_gap/100)
+      end associate
+      call push_inside(program, margins, table, moved_far)
+      if (moved_far .and. source == from_simulation) then
+         call make_draft(attempt, program, guess, table, source, monitor, failure, status)
+      else if (moved_far) then
+         call adopt_choices(program, table, attempt)
+         call attempt%load(program, status)
+      end if
+      if (status /= status_ok) return
+      program%steps%floor = 1.0e-3_wp*attempt%optimiser%problem%scales%w(:size(program%steps%floor))
+      call attempt%optimiser%resume(program, status)
+   end subroutine begin
+
+   !> Make, load and evaluate the draft.
+   subroutine make_draft(attempt, program, guess, table, source, monitor, failure, status)
+      type(attempt_t), intent(inout) :: attempt
+      type(transcription_t), intent(inout) :: program
+      type(guess_t), intent(in) :: guess
+      real(wp), intent(in) :: table(:, :)
+      integer, intent(in) :: source
+      class(monitor_t), intent(inout) :: monitor
+      type(failure_t), intent(inout) :: failure
+      integer, intent(out) :: status
+      real(wp) :: grid(size(program%first_grid))
+      integer :: k
+
+      grid = program%grid_of_table(table)
+      associate (draft => attempt%draft, n_ode => program%steps%shape%n_ode)
+         draft = program%base_draft(table, grid)
+         call choose_scheme(program, draft, guess%stiff, status)
+         if (status /= status_ok) return
+         if (source == from_earlier_solve) then
+            call draft%follow_packed(grid, n_ode, guess%earlier, guess%shift)
+            k = n_ode - program%steps%shape%n_algebraic
+            draft%w(:k, 1) = table(:k, 1)
+            program%steps%floor = 1.0e-6_wp*maxval(abs(draft%w(:n_ode, :)), 2)
+         else
+            call simulate(program, draft, max(guess_rtol, attempt%settings%rtol), source /= from_simulation, monitor, &
+                          failure, status)
+            if (status /= status_ok) return
+            if (source == from_simulation .and. runs_away(draft%w(:n_ode, :), 2*draft%nodes%interval > size(grid))) then
+               status = status_integration_failed
+               return
+            end if
+         end if
+      end associate
+      call attempt%load(program, status)
+      if (status /= status_not_finite) return
+      k = program%not_finite_node
+      call probe_not_finite(program, program%columns(:, k), program%mesh(k), grid, failure, status)
+   end subroutine make_draft
+
+   pure logical function runs_away(states, late)
+      real(wp), intent(in) :: states(:, :)
+      logical, intent(in) :: late(:)
+      real(wp) :: early
+      integer :: i
+
+      runs_away = .false.
+      do i = 1, size(states, 1)
+         early = maxval(abs(states(i, :)), .not. late)
+         if (early > 0 .and. maxval(abs(states(i, :))) > runaway_growth*early) runs_away = .true.
+      end do
+   end function runs_away
+
+   pure function bound_sizes(program) result(sizes)
+      type(transcription_t), intent(in) :: program
+      real(wp) :: sizes(program%n), limits(2)
+      integer :: i
+
+      do i = 1, program%n
+         limits = abs([program%lower(i, 1), program%upper(i, 1)])
+         sizes(i) = maxval(merge(limits, 0.0_wp, limits < as_good_as_infinite &
+                                 .and. program%lower(i, 1) < program%upper(i, 1)))
+      end do
+   end function bound_sizes
+
+   !> Keep every free entry of the table its margin, or a share of its range, from its bounds.
+   pure subroutine push_inside(program, margins, table, moved)
+      type(transcription_t), intent(in) :: program
+      real(wp), intent(in) :: margins(:)
+      real(wp), intent(inout) :: table(:, :)
+      logical, intent(out) :: moved
+      real(wp) :: margin, inside
+      integer :: interval, i
+
+      moved = .false.
+      do interval = 1, size(program%lower, 2)
+         do i = merge(1, program%n_lasting + 1, interval == 1), program%n
+            associate (lower => program%lower(i, interval), upper => program%upper(i, interval))
+               if (lower == upper) cycle
+               margin = min(max(margins(i), 1.0e-13_wp*abs(table(i, interval))), cold_push*(upper - lower))
+               inside = min(max(table(i, interval), lower + margin), upper - margin)
+            end associate
+            moved = moved .or. inside /= table(i, interval)
+            table(i, interval) = inside
+            if (i > program%n_states .and. i <= program%n_lasting) table(i, :) = inside
+         end do
+      end do
+   end subroutine push_inside
+
+   !> Copy the table's chosen entries into the draft, and leave its states.
+   pure subroutine adopt_choices(program, table, attempt)
+      type(transcription_t), intent(in) :: program
+      real(wp), intent(in) :: table(:, :)
+      type(attempt_t), intent(inout) :: attempt
+      integer :: k
+
+      associate (w => attempt%draft%w, n => program%n, n_states => program%n_states)
+         where (program%lower(:n_states, 1) < program%upper(:n_states, 1)) w(:n_states, 1) = table(:n_states, 1)
+         do k = 1, size(w, 2)
+            w(n_states + 1:n, k) = table(n_states + 1:, attempt%draft%nodes(k)%interval)
+         end do
+      end associate
+   end subroutine adopt_choices
+
+   !> Move the free entries off a guess at which the model is singular or nothing has any effect.
+   pure subroutine move_guess(program, table)
+      type(transcription_t), intent(in) :: program
+      real(wp), intent(inout) :: table(:, :)
+      real(wp) :: sizes(program%n)
+      integer :: interval, i
+      logical :: moved
+
+      sizes = max(maxval(abs(table), 2), bound_sizes(program))
+      where (sizes == 0) sizes = 1
+      do interval = 1, size(program%lower, 2)
+         do i = merge(1, program%n_lasting + 1, interval == 1), program%n
+            if (program%lower(i, interval) == program%upper(i, interval)) cycle
+            table(i, interval) = table(i, interval) &
+                                 + 0.1_wp*merge(sizes(i), table(i, interval), table(i, interval) == 0)
+         end do
+      end do
+      call push_inside(program, cold_push*sizes, table, moved)
+   end subroutine move_guess
+end module dynowrap_first_iterate

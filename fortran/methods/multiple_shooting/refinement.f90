@@ -1,0 +1,108 @@
+!> Estimates the integration error of an iterate, and says where to cut steps.
+module dynowrap_shooting_refinement
+   use dynowrap_barrier_problem, only: barrier_problem_t
+   use dynowrap_kinds, only: wp, all_finite
+   use dynowrap_lane_steps, only: scheme_explicit
+   use dynowrap_shooting_draft, only: cuts_t
+   use dynowrap_shooting_sampling, only: halving_errors, states_within
+   use dynowrap_shooting_simulation, only: many_steps, stability_bound
+   use dynowrap_transcription, only: transcription_t
+   implicit none (type, external)
+   private
+   public :: estimate_errors, error_cuts, has_turned_stiff
+
+   !> The accumulated error may be this many tolerances.
+   real(wp), parameter :: accumulation = 3
+   !> Unstable dynamics magnify errors without limit, so steps are never held tighter than this share of the tolerance.
+   real(wp), parameter :: tightest_share = 1.0e-3_wp
+   integer, parameter :: max_parts = 6
+contains
+   !> Each step's error over what it is allowed, for the point evaluated last. Errors are relative to the range that a
+   !> state covers. The allowance shrinks if, carried along the linearised steps, the errors add up to too much.
+   subroutine estimate_errors(program, problem, rtol, atol, accumulate, ratios)
+      type(transcription_t), intent(inout) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: rtol, atol
+      logical, intent(in) :: accumulate  !! Needs the program's derivatives.
+      real(wp), allocatable, intent(out) :: ratios(:)
+      real(wp) :: errors(program%n_states + 1, program%nodes - 1), allowed(program%n_states + 1), excess
+      integer :: k
+
+      call halving_errors(program%steps, program%nodes - 1, program%columns, program%ends, errors)
+      errors(program%steps%shape%n_ode + 1:program%n_states, :) = 0
+      associate (x => problem%point%w(:program%n_states, :), scales => problem%scales)
+         allowed(:program%n_states) = atol + rtol*max(maxval(x, 2) - minval(x, 2), &
+                                                      1.0e-2_wp*scales%w(:program%n_states))
+         allowed(program%n_states + 1) = rtol*min(scales%cost, max(abs(problem%point%cost), 1.0e-2_wp*scales%cost))
+      end associate
+      allocate (ratios(program%nodes - 1), source=huge(1.0_wp))
+      do k = 1, size(ratios)
+         if (all_finite(errors(:, k))) ratios(k) = maxval(abs(errors(:, k))/allowed)
+      end do
+      if (.not. accumulate .or. maxval(ratios) > 1.0e3_wp) return
+      excess = accumulated_error(program, problem, errors, allowed)/accumulation
+      if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share)
+   end subroutine estimate_errors
+
+   pure real(wp) function accumulated_error(program, problem, errors, allowed) result(worst)
+      type(transcription_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: errors(:, :), allowed(:)
+      real(wp) :: carried(program%n_states), before(program%n_states)
+      integer :: k, i
+
+      associate (n => program%n_states)
+         worst = abs(sum(errors(n + 1, :)) + sum(errors(:n, :)*problem%costates))/allowed(n + 1)
+         carried = 0
+         do k = 1, size(errors, 2)
+            before = carried
+            do i = 1, n
+               carried(i) = errors(i, k) + sum(program%derivatives(:n, i, k)*before)
+            end do
+            worst = max(worst, maxval(abs(carried)/allowed(:n)))
+            if (worst > 1.0e30_wp) return
+         end do
+      end associate
+   end function accumulated_error
+
+   !> Equal parts for every step whose ratio passes one, enough to halve it.
+   type(cuts_t) function error_cuts(program, w, ratios) result(cuts)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: w(:, :), ratios(:)
+      real(wp), allocatable :: integrated(:, :)
+      real(wp) :: fraction
+      integer :: k, part, parts
+
+      associate (n => program%steps%shape%n_ode)
+         do k = 1, size(ratios)
+            if (ratios(k) <= 1) cycle
+            parts = ceiling(min((2*min(ratios(k), 1.0e30_wp))**0.18_wp, real(max_parts, wp)))
+            do part = 1, parts - 1
+               fraction = real(part, wp)/parts
+               call cuts%add(k, fraction, (1 - fraction)*w(:n, k) + fraction*w(:n, k + 1))
+            end do
+         end do
+         if (cuts%n == 0) return
+         allocate (integrated(n, cuts%n))
+         call states_within(program, cuts%steps(:cuts%n), cuts%fractions(:cuts%n), integrated)
+         ! A step that is far off says less about its inside than the chord does.
+         do k = 1, cuts%n
+            if (ratios(cuts%steps(k)) > 1.0e5_wp .or. .not. all_finite(integrated(:, k))) cycle
+            cuts%states(:, k) = integrated(:, k) + cuts%fractions(k)*(w(:n, cuts%steps(k) + 1) &
+                                                                      - program%ends(:n, cuts%steps(k)))
+         end do
+      end associate
+   end function error_cuts
+
+   logical function has_turned_stiff(program, ratios)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: ratios(:)
+      real(wp) :: stiffness
+
+      has_turned_stiff = .false.
+      if (program%steps%scheme /= scheme_explicit .or. maxval(ratios) <= 1) return
+      stiffness = program%steps%stiffness(program%columns(:, maxloc(ratios, 1)))
+      has_turned_stiff = stiffness > stability_bound .and. &
+                         stiffness*program%nodes > stability_bound*many_steps*size(program%first_grid)
+   end function has_turned_stiff
+end module dynowrap_shooting_refinement

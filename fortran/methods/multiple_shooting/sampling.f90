@@ -1,0 +1,122 @@
+!> The trajectory between the nodes, by shorter steps from them.
+module dynowrap_shooting_sampling
+   use dynowrap_kinds, only: wp
+   use dynowrap_lane_steps, only: lane_steps_t
+   use dynowrap_shooting_mesh, only: duration_of, time_of
+   use dynowrap_transcription, only: transcription_t
+   implicit none (type, external)
+   private
+   public :: states_within, even_samples, halving_errors, hermite_knots
+
+   integer, parameter :: batch = 64
+contains
+   !> The integrated states at `fractions` of `steps`, for the point evaluated last.
+   subroutine states_within(program, steps, fractions, states)
+      type(transcription_t), intent(inout) :: program
+      integer, intent(in) :: steps(:)
+      real(wp), intent(in) :: fractions(:)
+      real(wp), intent(out) :: states(:, :)
+      real(wp) :: columns(program%steps%height, batch), ends(program%n_states + 1, batch), guess(size(states, 1))
+      integer :: before, count, i
+
+      do before = 0, size(steps) - 1, batch
+         count = min(batch, size(steps) - before)
+         do i = 1, count
+            associate (step => steps(before + i), fraction => fractions(before + i))
+               columns(:, i) = program%columns(:, step)
+               guess = (1 - fraction)*columns(:size(guess), i) + fraction*program%ends(:size(guess), step)
+               call program%steps%shorten(columns(:, i), 0.0_wp, fraction)
+               call program%steps%aim(columns(:, i), guess)
+            end associate
+         end do
+         call program%steps%advance(count, columns, ends)
+         states(:, before + 1:before + count) = ends(:size(states, 1), :count)
+      end do
+   end subroutine states_within
+
+   !> The integrated states (state, 0:parts, step) at equal parts of every step.
+   subroutine even_samples(program, parts, samples)
+      type(transcription_t), intent(inout) :: program
+      integer, intent(in) :: parts
+      real(wp), allocatable, intent(out) :: samples(:, :, :)
+      real(wp) :: fractions(program%nodes - 1)
+      integer :: steps(program%nodes - 1), part, k
+
+      associate (n => program%steps%shape%n_ode)
+         allocate (samples(n, 0:parts, size(steps)))
+         steps = [(k, k=1, size(steps))]
+         samples(:, 0, :) = program%columns(:n, :size(steps))
+         samples(:, parts, :) = program%ends(:n, :)
+      end associate
+      do part = 1, parts - 1
+         fractions = real(part, wp)/parts
+         call states_within(program, steps, fractions, samples(:, part, :))
+      end do
+   end subroutine even_samples
+
+   !> By how much two half steps differ from the `ends` of whole ones: their error, very nearly.
+   subroutine halving_errors(steps, count, columns, ends, errors)
+      type(lane_steps_t), intent(inout) :: steps
+      integer, intent(in) :: count
+      real(wp), intent(in) :: columns(steps%height, count), ends(steps%shape%n_states + 1, count)
+      real(wp), intent(out) :: errors(steps%shape%n_states + 1, count)
+      real(wp) :: halves(steps%height, count), middles(size(ends, 1), count)
+      integer :: k
+
+      associate (n => steps%shape%n_ode, cost => size(ends, 1))
+         do k = 1, count
+            halves(:, k) = columns(:, k)
+            call steps%shorten(halves(:, k), 0.0_wp, 0.5_wp)
+            ! Not aimed at `ends`, so that a spurious root of the whole step's stage equations shows.
+            call steps%aim(halves(:, k), columns(:n, k))
+         end do
+         call steps%advance(count, halves, middles)
+         do k = 1, count
+            halves(:n, k) = middles(:n, k)
+            call steps%shorten(halves(:, k), 1.0_wp, 2.0_wp)
+            call steps%aim(halves(:, k), middles(:n, k))
+         end do
+         call steps%advance(count, halves, errors)
+         errors(cost, :) = errors(cost, :) + middles(cost, :)
+         errors = errors - ends
+      end associate
+   end subroutine halving_errors
+
+   !> Knots (t, states, slopes) for cubic Hermite interpolation. The slopes are those of the quartic through five
+   !> samples, which also serves stiff and algebraic states, whose rates say little or nothing.
+   subroutine hermite_knots(program, grid, knots)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: grid(:)
+      real(wp), allocatable, intent(out) :: knots(:, :)
+      real(wp), parameter :: differences(0:4, 0:4) = reshape([-25, 48, -36, 16, -3, -3, -10, 18, -6, 1, 1, -8, 0, 8, &
+                                                              -1, &
+                                                              -1, 6, -18, 10, 3, 3, -16, 36, -48, 25], [5, 5])/12.0_wp
+      real(wp), allocatable :: samples(:, :, :)
+      real(wp) :: spacing, start, latest
+      integer :: parts, k, part, first, count, n, i
+
+      parts = merge(4, 16, program%nodes > 16)
+      call even_samples(program, parts, samples)
+      n = size(samples, 1)
+      allocate (knots(1 + 2*n, (parts + 1)*size(samples, 3)))
+      count = 0
+      latest = grid(1)
+      do k = 1, size(samples, 3)
+         start = time_of(program%mesh(k), grid)
+         spacing = duration_of(program%mesh(k), grid)/parts
+         if (.not. spacing > 1.0e3_wp*epsilon(start)*abs(start)) cycle
+         do part = 0, parts
+            count = count + 1
+            first = min(max(part - 2, 0), parts - 4)
+            latest = min(max(latest, start + part*spacing), grid(size(grid)))
+            if (program%mesh(k)%closes .and. part == parts) latest = grid(program%mesh(k)%interval + 1)
+            knots(1, count) = latest
+            do i = 1, n
+               knots(1 + i, count) = samples(i, part, k)
+               knots(1 + n + i, count) = sum(differences(:, part - first)*samples(i, first:first + 4, k))/spacing
+            end do
+         end do
+      end do
+      if (count < size(knots, 2)) knots = knots(:, :count)
+   end subroutine hermite_knots
+end module dynowrap_shooting_sampling

@@ -1,0 +1,204 @@
+!> Multiple shooting: attempts from several kinds of first states, and the result of the best.
+module dynowrap_multiple_shooting
+   use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_moved_guess, guess_t
+   use dynowrap_kinds, only: wp, not_a_number
+   use dynowrap_lane_steps, only: scheme_radau
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_path_check, only: check_paths
+   use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
+   use dynowrap_shooting_sampling, only: hermite_knots
+   use dynowrap_shooting_simulation, only: choose_scheme, failure_t, simulate
+   use dynowrap_shooting_switches, only: switches_t
+   use dynowrap_status, only: must_unwind, status_aborted, status_high_index, status_inconsistent, status_infeasible, &
+                              status_max_iterations, status_ok, status_too_large, status_unbounded
+   use dynowrap_transcription, only: transcription_t
+   implicit none (type, external)
+   private
+
+   !> A family whose multipliers weigh this share of the heaviest's takes part in a conflict.
+   real(wp), parameter :: conflict_share = 1.0e-3_wp
+
+   type, public :: result_t
+      integer :: status = status_ok, detail = no_detail, iterations = 0
+      real(wp) :: cost = not_a_number, violation = not_a_number
+      logical :: stiff = .false.
+      real(wp), allocatable :: grid(:), table(:, :)  !! The table has w at each grid point.
+      real(wp), allocatable :: knots(:, :), packed(:, :)
+      logical, allocatable :: conflict(:)            !! By family.
+      type(failure_t) :: failure
+   end type result_t
+
+   type, public :: shooting_t
+      type(transcription_t) :: program
+      type(switches_t) :: switches
+      type(result_t) :: result
+   contains
+      procedure :: solve
+   end type shooting_t
+contains
+   recursive subroutine solve(self, guess, settings, monitor)
+      class(shooting_t), intent(inout) :: self
+      type(guess_t), intent(in) :: guess
+      type(settings_t), intent(in) :: settings
+      class(monitor_t), intent(inout) :: monitor
+      type(result_t) :: result
+      integer :: source, iterations, infeasible
+      logical :: iterated, any_iterated
+
+      self%result = blank_result(self%program, guess)
+      iterations = 0
+      infeasible = 0
+      any_iterated = .false.
+      do source = from_earlier_solve, from_moved_guess
+         if (source == from_earlier_solve .and. size(guess%earlier, 2) == 0) cycle
+         if (source == from_given_states .and. .not. guess%has_states) cycle
+         call make_attempt(self, guess, settings, source, iterations, monitor, result, iterated)
+         if (result%status == status_infeasible) infeasible = infeasible + 1
+         if (is_final(result) .or. tells_more(result, iterated, self%result, any_iterated)) then
+            if (iterated .or. .not. any_iterated) self%result = result
+            self%result%status = result%status
+         end if
+         any_iterated = any_iterated .or. iterated
+         if (is_final(result) .or. infeasible == 2) exit
+      end do
+      self%result%iterations = iterations
+      if (any(self%result%status == [status_ok, status_aborted, status_too_large, status_unbounded])) return
+      call replay(self, self%result%table, settings, .true., monitor)
+      if (self%result%status /= status_infeasible) call replay(self, guess%table, settings, .false., monitor)
+   end subroutine solve
+
+   pure type(result_t) function blank_result(program, guess) result(result)
+      type(transcription_t), intent(in) :: program
+      type(guess_t), intent(in) :: guess
+
+      allocate (result%grid, source=program%first_grid)
+      allocate (result%table, source=guess%table)
+      result%table(:program%steps%shape%n_ode, 2:) = not_a_number
+      allocate (result%knots(1 + 2*program%steps%shape%n_ode, 0), result%packed(0, 0))
+      allocate (result%conflict(program%n_families), source=.false.)
+   end function blank_result
+
+   pure logical function is_final(result)
+      type(result_t), intent(in) :: result
+
+      is_final = must_unwind(result%status) .or. result%detail /= no_detail .or. &
+                 any(result%status == [status_ok, status_max_iterations, status_unbounded, status_high_index])
+   end function is_final
+
+   !> Among failures, a verdict after iterating beats one before, infeasibility beats a stall, and else the first
+   !> stands.
+   pure logical function tells_more(new, iterated, old, old_iterated)
+      type(result_t), intent(in) :: new, old
+      logical, intent(in) :: iterated, old_iterated
+
+      tells_more = old%status == status_ok .or. (iterated .and. .not. old_iterated) .or. &
+                   (new%status == status_infeasible .and. old%status /= status_infeasible)
+   end function tells_more
+
+   recursive subroutine make_attempt(self, guess, settings, source, iterations, monitor, result, iterated)
+      type(shooting_t), intent(inout) :: self
+      type(guess_t), intent(in) :: guess
+      type(settings_t), intent(in) :: settings
+      integer, intent(in) :: source
+      integer, intent(inout) :: iterations
+      class(monitor_t), intent(inout) :: monitor
+      type(result_t), intent(out) :: result
+      logical, intent(out) :: iterated
+      type(attempt_t) :: attempt
+
+      result = blank_result(self%program, guess)
+      attempt%settings = settings
+      attempt%optimiser%tolerance = settings%tolerance
+      attempt%optimiser%iterations = iterations
+      call begin(attempt, self%program, guess, source, monitor, result%failure, result%status)
+      iterated = result%status == status_ok
+      if (.not. iterated) return
+      call attempt%converge(self%program, self%switches, monitor, result%status)
+      iterations = attempt%optimiser%iterations
+      result%detail = attempt%detail
+      if (result%status == status_infeasible) call name_conflict(self%program, attempt, result%conflict)
+      call describe(self%program, attempt, result%status == status_ok, result)
+   end subroutine make_attempt
+
+   pure subroutine name_conflict(program, attempt, conflict)
+      type(transcription_t), intent(in) :: program
+      type(attempt_t), intent(in) :: attempt
+      logical, intent(inout) :: conflict(:)
+      real(wp) :: weights(size(conflict))
+      integer :: side
+
+      if (attempt%detail == equality_between_nodes) then
+         conflict(attempt%paths%worst_equality) = .true.
+         return
+      end if
+      weights = 0
+      associate (problem => attempt%optimiser%problem, family => program%sides%family)
+         do side = 1, program%sides%n
+            weights(family(side)) = weights(family(side)) + abs(problem%multipliers(side))*problem%side_sizes(side)
+         end do
+      end associate
+      conflict = weights > conflict_share*maxval(weights(program%n + 1:))
+   end subroutine name_conflict
+
+   !> Fill in the result from the attempt's iterate. One that `is_trajectory` has no defects and was evaluated last.
+   subroutine describe(program, attempt, is_trajectory, result)
+      type(transcription_t), intent(inout) :: program
+      type(attempt_t), intent(in) :: attempt
+      logical, intent(in) :: is_trajectory
+      type(result_t), intent(inout) :: result
+
+      result%grid = program%grid_of(attempt%draft%nodes, attempt%draft%w)
+      result%table = interval_table(program, attempt%draft)
+      result%stiff = program%steps%scheme == scheme_radau
+      associate (point => attempt%optimiser%problem%point, last => program%sides%n_inequalities)
+         result%cost = point%cost
+         result%violation = max(attempt%paths%violation, -minval(point%g(:last)), maxval(abs(point%g(last + 1:))))
+         if (.not. is_trajectory) result%violation = max(result%violation, maxval(abs(point%defects)))
+      end associate
+      if (is_trajectory .and. .not. program%discrete) call hermite_knots(program, result%grid, result%knots)
+      if (result%status == status_ok) result%packed = attempt%draft%packed(result%grid, program%steps%shape%n_ode)
+   end subroutine describe
+
+   !> After a failure: integrate the choices of a table, so that the reported states, cost and violation belong to
+   !> them. The outcome is taken if `always`, or if it is better.
+   subroutine replay(self, table, settings, always, host)
+      type(shooting_t), intent(inout) :: self
+      real(wp), intent(in) :: table(:, :)
+      type(settings_t), intent(in) :: settings
+      logical, intent(in) :: always
+      class(monitor_t), intent(inout) :: host
+      type(monitor_t) :: patient
+      type(attempt_t) :: attempt
+      type(result_t) :: candidate
+      type(failure_t) :: failure
+      integer :: status
+
+      if (any(self%result%status == [status_high_index, status_inconsistent, status_aborted])) return
+      associate (program => self%program)
+         attempt%draft = program%base_draft(table, program%grid_of_table(table))
+         call choose_scheme(program, attempt%draft, self%result%stiff, status)
+         if (status == status_ok) then
+            call simulate(program, attempt%draft, settings%rtol, .false., patient, failure, status)
+         end if
+         if (status == status_ok) call attempt%load(program, status)
+         if (status /= status_ok) return
+         attempt%paths = check_paths(program, spread(1.0_wp, 1, program%n_families), huge(1.0_wp))
+         candidate = self%result
+         call describe(program, attempt, .true., candidate)
+      end associate
+      call host%poll(status)
+      if (status == status_aborted) candidate%status = status
+      if (always .or. is_better(candidate, self%result, settings%rtol)) self%result = candidate
+   end subroutine replay
+
+   pure logical function is_better(new, old, feasible)
+      type(result_t), intent(in) :: new, old
+      real(wp), intent(in) :: feasible
+
+      if (max(new%violation, old%violation) <= feasible) then
+         is_better = .not. new%cost >= old%cost
+      else
+         is_better = .not. new%violation >= old%violation
+      end if
+   end function is_better
+end module dynowrap_multiple_shooting

@@ -1,0 +1,280 @@
+!> An optimal control problem on one mesh, as a staged program.
+module dynowrap_transcription
+   use dynowrap_barrier_problem, only: barrier_problem_t
+   use dynowrap_kinds, only: wp, all_finite, is_finite
+   use dynowrap_lane_steps, only: lane_steps_t
+   use dynowrap_point_rows, only: point_rows_t
+   use dynowrap_shooting_draft, only: blank_draft, draft_t
+   use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
+   use dynowrap_staged_program, only: point_t, staged_program_t
+   use dynowrap_status, only: status_ok, status_too_large
+   use dynowrap_step_graph, only: clock_size
+   use dynowrap_traced_model, only: traced_model_t
+   implicit none (type, external)
+   private
+
+   !> A node's data: clock, span, whether it closes its interval, the interval's index from 0, and its start and length
+   !> at the guess. The fixed parameters follow. `dynowrap._engines.shooting.layout` reads them in this order.
+   integer, parameter, public :: n_node_data = 2*clock_size + 4
+   real(wp), parameter :: max_numbers = 5.0e8_wp
+
+   type, extends(staged_program_t), public :: transcription_t
+      type(lane_steps_t) :: steps
+      type(point_rows_t), allocatable :: groups(:)
+      type(traced_model_t), pointer :: residuals => null()  !! Of the algebraic equations, if any.
+      type(plan_t) :: plan
+      logical :: discrete = .false.
+      integer :: length_entry = 0  !! Where w has the length of the interval, if the grid moves.
+      !> Of this solve: the guessed grid, the fixed parameters, and the bounds (n, intervals) on entries where they are
+      !> chosen. Equal bounds fix an entry.
+      real(wp), allocatable :: first_grid(:), parameters(:), lower(:, :), upper(:, :)
+      type(node_t), allocatable :: mesh(:)
+      real(wp), allocatable :: columns(:, :), ends(:, :)  !! Of `steps`, at the point evaluated last.
+      integer :: not_finite_node = 0
+      integer, allocatable, private :: slots(:)
+   contains
+      procedure :: evaluate, differentiate
+      procedure, non_overridable :: grid_of, grid_of_table, write_data, base_draft, load, store, chosen_from
+   end type transcription_t
+contains
+   !> The grid that the unknowns of a mesh imply.
+   pure function grid_of(self, nodes, w) result(grid)
+      class(transcription_t), intent(in) :: self
+      type(node_t), intent(in) :: nodes(:)
+      real(wp), intent(in) :: w(:, :)
+      real(wp) :: grid(size(self%first_grid))
+      integer :: k
+
+      grid = self%first_grid
+      if (self%length_entry == 0) return
+      do k = 1, size(nodes)
+         if (nodes(k)%opens) grid(nodes(k)%interval + 1) = grid(nodes(k)%interval) + w(self%length_entry, k)
+      end do
+   end function grid_of
+
+   pure function grid_of_table(self, table) result(grid)
+      class(transcription_t), intent(in) :: self
+      real(wp), intent(in) :: table(:, :)  !! w at each grid point.
+      real(wp) :: grid(size(self%first_grid))
+      integer :: k
+
+      grid = self%first_grid
+      if (self%length_entry == 0) return
+      do k = 2, size(grid)
+         grid(k) = grid(k - 1) + table(self%length_entry, k - 1)
+      end do
+   end function grid_of_table
+
+   pure subroutine write_data(self, node, column)
+      class(transcription_t), intent(in) :: self
+      type(node_t), intent(in) :: node
+      real(wp), intent(inout) :: column(self%steps%height)
+
+      associate (start => self%first_grid(node%interval), finish => self%first_grid(node%interval + 1))
+         column(self%n + 1:self%n + n_node_data) = [node%clock, node%span, merge(1.0_wp, 0.0_wp, node%closes), &
+                                                    node%interval - 1.0_wp, start, finish - start]
+      end associate
+      column(self%n + n_node_data + 1:self%steps%before_weights) = self%parameters
+   end subroutine write_data
+
+   !> The base mesh, each node with the w of its interval's start.
+   pure type(draft_t) function base_draft(self, table, grid) result(draft)
+      class(transcription_t), intent(in) :: self
+      real(wp), intent(in) :: table(:, :)  !! (n, intervals + 1)
+      real(wp), intent(in) :: grid(:)
+      integer :: k
+
+      draft = blank_draft(base_mesh(self%plan, grid), self%ld, self%n_states, self%n_families)
+      do k = 1, size(draft%nodes)
+         draft%w(:self%n, k) = table(:, draft%nodes(k)%interval)
+      end do
+      draft%w(:self%n_states, size(draft%nodes)) = table(:self%n_states, size(table, 2))
+   end function base_draft
+
+   !> The first entry that a node can choose; it can choose those after it too.
+   pure integer function chosen_from(self, node, k)
+      class(transcription_t), intent(in) :: self
+      type(node_t), intent(in) :: node
+      integer, intent(in) :: k
+
+      chosen_from = merge(1, merge(self%n_lasting, self%n, node%opens) + 1, k == 1)
+   end function chosen_from
+
+   !> Become the program of a draft's mesh, and make the draft the problem's iterate.
+   subroutine load(self, draft, problem, status)
+      class(transcription_t), intent(inout) :: self
+      type(draft_t), intent(in) :: draft
+      type(barrier_problem_t), intent(inout) :: problem
+      integer, intent(out) :: status
+      real(wp) :: grid(size(self%first_grid))
+      integer :: k, error
+
+      status = status_too_large
+      self%mesh = draft%nodes
+      self%nodes = size(draft%nodes)
+      if (real(self%nodes, wp)*self%ld*(self%n_states + 2*self%n) > max_numbers) return
+      if (allocated(self%derivatives)) deallocate (self%derivatives)
+      allocate (self%derivatives(self%ld, self%n_states + 1 + self%n, self%nodes), source=0.0_wp, stat=error)
+      if (error /= 0) return
+      if (allocated(self%columns)) deallocate (self%columns, self%ends)
+      allocate (self%columns(self%steps%height, self%nodes), self%ends(self%n_states + 1, self%nodes - 1), &
+                source=0.0_wp)
+      grid = self%grid_of(draft%nodes, draft%w)
+      self%shares = [(abs(duration_of(draft%nodes(k), grid)), k=1, self%nodes)]
+      self%shares = 0.9_wp*self%shares/max(sum(self%shares), tiny(1.0_wp)) + 0.1_wp/self%nodes
+      self%renews = merge(1, 0, draft%nodes%opens)
+      do k = 1, self%nodes
+         call self%write_data(draft%nodes(k), self%columns(:, k))
+      end do
+      call list_free_entries(self)
+      call list_sides(self, status)
+      if (status /= status_ok) return
+
+      associate (sides => self%sides)
+         problem%multipliers = [(draft%multipliers(self%slots(k), sides%node(k)), k=1, sides%n)]
+         problem%costates = draft%costates(:, 2:)
+         if (.not. allocated(problem%point)) allocate (problem%point)
+         problem%point%w = draft%w
+         problem%point%defects = problem%costates
+         problem%point%slacks = [(draft%slacks(self%slots(k), sides%node(k)), k=1, sides%n)]
+         problem%point%g = problem%point%slacks
+      end associate
+   end subroutine load
+
+   !> The reverse of `load`.
+   pure subroutine store(self, problem, draft)
+      class(transcription_t), intent(in) :: self
+      type(barrier_problem_t), intent(in) :: problem
+      type(draft_t), intent(inout) :: draft
+      integer :: side
+
+      draft%w = problem%point%w
+      draft%costates(:, 2:) = problem%costates
+      draft%costates(:, 1) = problem%costates(:, 1)
+      draft%multipliers = 0
+      do side = 1, self%sides%n
+         draft%multipliers(self%slots(side), self%sides%node(side)) = problem%multipliers(side)
+         draft%slacks(self%slots(side), self%sides%node(side)) = problem%point%slacks(side)
+      end do
+   end subroutine store
+
+   pure subroutine list_free_entries(self)
+      type(transcription_t), intent(inout) :: self
+      integer :: free(size(self%lower)), first(self%nodes + 1), k, i
+
+      first(1) = 1
+      do k = 1, self%nodes
+         first(k + 1) = first(k)
+         do i = self%n, self%chosen_from(self%mesh(k), k), -1
+            if (self%lower(i, self%mesh(k)%interval) == self%upper(i, self%mesh(k)%interval)) cycle
+            free(first(k + 1)) = i
+            first(k + 1) = first(k + 1) + 1
+         end do
+      end do
+      self%first_free = first
+      self%free = free(:first(self%nodes + 1) - 1)
+   end subroutine list_free_entries
+
+   subroutine list_sides(self, status)
+      type(transcription_t), intent(inout) :: self
+      integer, intent(out) :: status
+      real(wp) :: counts(2)
+      integer :: k, f, which
+
+      counts = 2*size(self%free)
+      do k = 1, size(self%groups)
+         call self%groups(k)%select_nodes(self%mesh)
+         call self%groups(k)%count_sides(counts)
+      end do
+      status = merge(status_ok, status_too_large, 20*counts(1) + counts(2) <= max_numbers)
+      if (status /= status_ok) return
+      call self%sides%reserve(nint(counts(1)), nint(counts(2)))
+      self%slots = self%sides%node
+      do k = 1, self%nodes
+         do f = self%first_free(k), self%first_free(k + 1) - 1
+            associate (i => self%free(f), interval => self%mesh(k)%interval)
+               do which = 1, 2
+                  if (.not. is_finite(merge(self%lower(i, interval), self%upper(i, interval), which == 1))) cycle
+                  call self%sides%append(k, i, self%free(f:f))
+                  self%sides%slopes(self%sides%n) = 3 - 2*which
+                  self%slots(self%sides%n) = 2*(i - 1) + which
+               end do
+            end associate
+         end do
+      end do
+      self%sides%n_bounds = self%sides%n
+      do k = 1, size(self%groups)
+         call self%groups(k)%add_sides(.false., self%sides, self%slots)
+      end do
+      self%sides%n_inequalities = self%sides%n
+      do k = 1, size(self%groups)
+         call self%groups(k)%add_sides(.true., self%sides, self%slots)
+      end do
+      self%sides%family = self%sides%family(:self%sides%n)
+   end subroutine list_sides
+
+   subroutine evaluate(self, point, finite)
+      class(transcription_t), intent(inout) :: self
+      type(point_t), intent(inout) :: point
+      logical, intent(out) :: finite
+      integer :: k, i
+
+      do k = 1, self%nodes
+         do i = 1, self%n
+            self%columns(i, k) = point%w(i, k)
+         end do
+         if (k > 1) call self%steps%aim(self%columns(:, k - 1), point%w(:, k))
+      end do
+      call self%steps%advance(self%nodes - 1, self%columns, self%ends)
+      point%cost = sum(self%ends(self%n_states + 1, :))
+      point%defects = self%ends(:self%n_states, :) - point%w(:self%n_states, 2:)
+      self%not_finite_node = 0
+      if (.not. is_finite(point%cost + sum(point%defects))) then
+         self%not_finite_node = max(1, findloc([(all_finite(self%ends(:, k)), k=1, self%nodes - 1)], .false., 1))
+      end if
+      do k = 1, self%sides%n_bounds
+         i = self%sides%columns(k)
+         associate (value => point%w(i, self%sides%node(k)), interval => self%mesh(self%sides%node(k))%interval)
+            point%g(k) = merge(value - self%lower(i, interval), self%upper(i, interval) - value, &
+                               self%sides%slopes(k) > 0)
+         end associate
+      end do
+      do k = 1, size(self%groups)
+         call self%groups(k)%evaluate(self%columns, point%g, point%cost, self%not_finite_node)
+      end do
+      finite = self%not_finite_node == 0
+   end subroutine evaluate
+
+   subroutine differentiate(self, cost_weight, costates, multipliers)
+      class(transcription_t), intent(inout) :: self
+      real(wp), intent(in) :: cost_weight
+      real(wp), contiguous, intent(in) :: costates(:, :), multipliers(:)
+      integer :: k, i
+
+      ! The steps write only what they can make nonzero, so what the groups added last time must go.
+      do k = 1, size(self%groups)
+         associate (group => self%groups(k), second => self%groups(k)%model%second)
+            do i = 1, size(second%rows)
+               self%derivatives(second%rows(i), self%n_states + 1 + second%columns(i), group%nodes) = 0
+            end do
+         end associate
+      end do
+      do k = 1, self%nodes - 1
+         do i = 1, self%n_states
+            self%columns(self%steps%before_weights + i, k) = costates(i, k)
+         end do
+         self%columns(self%steps%before_weights + self%n_states + 1, k) = cost_weight
+      end do
+      call self%steps%differentiate(self%nodes - 1, self%columns, self%derivatives)
+      do k = 1, size(self%groups)
+         call self%groups(k)%differentiate(cost_weight, multipliers, self%sides, &
+                                           self%derivatives(:, self%n_states + 1:, :))
+      end do
+      ! Nothing needs the derivatives by a fixed initial state, and a root makes them infinite at zero.
+      do i = 1, self%n_states
+         if (self%lower(i, 1) < self%upper(i, 1)) cycle
+         self%derivatives(i, :, 1) = 0
+         self%derivatives(:, self%n_states + 1 + i, 1) = 0
+      end do
+   end subroutine differentiate
+end module dynowrap_transcription

@@ -1,0 +1,175 @@
+!> The barrier problem at one value of its parameter: the iterate, its merit, and how far it is from optimal.
+module dynowrap_barrier_problem
+   use dynowrap_kinds, only: wp
+   use dynowrap_scales, only: scales_t
+   use dynowrap_staged_program, only: point_t, staged_program_t
+   implicit none (type, external)
+   private
+
+   !> Inequalities other than bounds are loosened by this share of their size, so that they always have an interior.
+   real(wp), parameter :: loosening = 1.0e-9_wp
+
+   !> In the `elastic` problem, which restores feasibility, the cost is the weighted square of the sides' residuals.
+   type, public :: barrier_problem_t
+      type(point_t), allocatable :: point
+      real(wp), allocatable :: costates(:, :), multipliers(:)
+      type(scales_t) :: scales
+      real(wp), allocatable :: side_sizes(:)
+      real(wp) :: mu = 0
+      logical :: elastic = .false.
+      real(wp) :: elasticity = 1  !! The squared relative residual that costs one half.
+   contains
+      procedure, non_overridable :: size_sides, cost_weight, cost_size, gap, set_gap
+      procedure, non_overridable :: residuals, infeasibility, merit, errors
+   end type barrier_problem_t
+
+   !> All relative to the scales.
+   type, public :: errors_t
+      real(wp) :: stationarity = 0, feasibility = 0
+      real(wp) :: complementarity = 0, centrality = 0  !! Of the products slack*multiplier from 0, and from mu.
+   end type errors_t
+contains
+   pure subroutine size_sides(self, program)
+      class(barrier_problem_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+
+      self%side_sizes = self%scales%families(program%sides%family)
+   end subroutine size_sides
+
+   pure real(wp) function cost_weight(self)
+      class(barrier_problem_t), intent(in) :: self
+
+      cost_weight = merge(0, 1, self%elastic)
+   end function cost_weight
+
+   pure real(wp) function cost_size(self)
+      class(barrier_problem_t), intent(in) :: self
+
+      cost_size = merge(1.0_wp, self%scales%cost, self%elastic)
+   end function cost_size
+
+   !> The share of the cost that the barrier gives away.
+   pure real(wp) function gap(self, program)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+
+      gap = self%mu*max(program%sides%n_inequalities, 1)/self%cost_size()
+   end function gap
+
+   pure subroutine set_gap(self, program, share)
+      class(barrier_problem_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      real(wp), intent(in) :: share
+
+      self%mu = share*self%cost_size()/max(program%sides%n_inequalities, 1)
+   end subroutine set_gap
+
+   !> What each side lacks of equalling its slack, which is zero for an equality.
+   pure subroutine residuals(self, program, point, values)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(out) :: values(program%sides%n)
+
+      associate (first => program%sides%n_bounds + 1, last => program%sides%n_inequalities)
+         values = point%g - point%slacks
+         values(first:last) = values(first:last) + loosening*self%side_sizes(first:last)
+      end associate
+   end subroutine residuals
+
+   !> The sum of the relative defects and, if wanted, residuals.
+   pure real(wp) function infeasibility(self, program, point, with_sides)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      logical, intent(in) :: with_sides
+      real(wp) :: values(program%sides%n)
+      integer :: i
+
+      infeasibility = 0
+      do i = 1, program%n_states
+         infeasibility = infeasibility + sum(abs(point%defects(i, :)))/self%scales%w(i)
+      end do
+      if (.not. with_sides .or. program%sides%n == program%sides%n_bounds) return
+      call self%residuals(program, point, values)
+      i = program%sides%n_bounds + 1
+      infeasibility = infeasibility + sum(abs(values(i:))/self%side_sizes(i:))
+   end function infeasibility
+
+   !> The relative cost with the barrier.
+   pure real(wp) function merit(self, program, point)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp) :: values(program%sides%n), product, logarithm
+      integer :: side
+
+      product = 1
+      logarithm = 0
+      do side = 1, program%sides%n_inequalities
+         product = product*(point%slacks(side)/self%side_sizes(side))
+         if (product > 1.0e-100_wp .and. product < 1.0e100_wp) cycle
+         logarithm = logarithm + log(product)
+         product = 1
+      end do
+      merit = point%cost
+      if (self%elastic) then
+         call self%residuals(program, point, values)
+         merit = sum((values/self%side_sizes)**2)/(2*self%elasticity)
+      end if
+      merit = (merit - self%mu*(logarithm + log(product)))/self%cost_size()
+   end function merit
+
+   !> The program's derivatives must be those at the iterate.
+   pure type(errors_t) function errors(self, program)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      real(wp) :: values(program%sides%n)
+      integer :: i
+
+      errors%stationarity = stationarity(self, program)/self%cost_size()
+      call self%residuals(program, self%point, values)
+      if (self%elastic) then
+         i = program%sides%n_bounds + 1
+         values(i:) = values(i:) + self%elasticity*self%side_sizes(i:)**2*self%multipliers(i:)
+         values = values/sqrt(self%elasticity)
+      end if
+      errors%feasibility = max(maxval(abs(values)/self%side_sizes), 0.0_wp)
+      do i = 1, program%n_states
+         errors%feasibility = max(errors%feasibility, maxval(abs(self%point%defects(i, :)))/self%scales%w(i))
+      end do
+      do i = 1, program%sides%n_inequalities
+         errors%complementarity = errors%complementarity + self%point%slacks(i)*self%multipliers(i)
+         errors%centrality = errors%centrality + abs(self%point%slacks(i)*self%multipliers(i) - self%mu)
+      end do
+      errors%complementarity = errors%complementarity/self%cost_size()
+      errors%centrality = errors%centrality/self%cost_size()
+   end function errors
+
+   !> How much the Lagrangian could change to first order if every unknown moved by its size.
+   pure real(wp) function stationarity(self, program) result(total)
+      type(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      real(wp) :: gradient(program%ld, program%nodes)
+      integer :: k, i, j, n_kept
+
+      call program%add_gradients(self%cost_weight(), self%multipliers, gradient)
+      total = 0
+      do k = program%nodes - 1, 1, -1
+         do i = 1, program%n_states
+            total = total + abs(gradient(i, k + 1) - self%costates(i, k))*self%scales%w(i)
+            !$omp simd
+            do j = 1, program%n
+               gradient(j, k) = gradient(j, k) + self%costates(i, k)*program%derivatives(j, i, k)
+            end do
+         end do
+         n_kept = merge(program%n_lasting, program%n, program%renews(k + 1) /= 0)
+         do i = program%n_states + 1, n_kept
+            gradient(i, k) = gradient(i, k) + gradient(i, k + 1)
+         end do
+         do i = program%first_free(k), program%first_free(k + 1) - 1
+            total = total + abs(gradient(program%free(i), k))*self%scales%w(program%free(i))
+         end do
+      end do
+   end function stationarity
+end module dynowrap_barrier_problem

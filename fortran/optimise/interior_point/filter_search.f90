@@ -1,0 +1,229 @@
+!> The filter line search with second-order corrections, after Waechter and Biegler (2006).
+module dynowrap_filter_search
+   use dynowrap_barrier_problem, only: barrier_problem_t
+   use dynowrap_kinds, only: wp
+   use dynowrap_newton_step, only: direction_t, newton_step_t
+   use dynowrap_staged_program, only: point_t, staged_program_t
+   implicit none (type, external)
+   private
+
+   integer, parameter :: max_entries = 64, max_corrections = 3, max_halvings = 20
+   real(wp), parameter :: margin = 1.0e-5_wp, armijo = 1.0e-8_wp, nearly_feasible = 1.0e-4_wp
+   real(wp), parameter :: rounding = 1.0e-14_wp
+   !> How far a multiplier may stray from mu/slack.
+   real(wp), parameter :: multiplier_band = 1.0e10_wp
+
+   type, public :: filter_search_t
+      integer :: halvings = 0
+      real(wp) :: length = 0     !! Of the step taken.
+      logical :: met_not_finite = .false.
+      integer, private :: entries = 0
+      real(wp), private :: filter(2, max_entries) = 0
+      real(wp), private :: infeasibility = 0, merit = 0, slope = 0, ceiling = 0
+      type(point_t), allocatable, private :: trial
+      type(direction_t), private :: direction, corrected
+      real(wp), allocatable, private :: residuals(:)
+   contains
+      procedure, non_overridable :: prepare, forget, search
+   end type filter_search_t
+contains
+   subroutine prepare(self, problem)
+      class(filter_search_t), intent(out) :: self
+      type(barrier_problem_t), intent(in) :: problem
+
+      self%trial = problem%point
+      self%residuals = problem%multipliers
+      self%direction = direction_t(problem%point%w, self%residuals, problem%costates, self%residuals, self%residuals)
+   end subroutine prepare
+
+   !> Empty the filter, as the merit's meaning has changed.
+   pure subroutine forget(self)
+      class(filter_search_t), intent(inout) :: self
+
+      self%entries = 0
+      self%ceiling = 0
+   end subroutine forget
+
+   !> Move the iterate along the factored Newton step. If no length will do, the iterate stays.
+   subroutine search(self, program, problem, newton, moved)
+      class(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      type(barrier_problem_t), intent(inout) :: problem
+      type(newton_step_t), intent(inout) :: newton
+      logical, intent(out) :: moved
+      real(wp) :: length, infeasibility
+      integer :: halvings
+
+      call problem%residuals(program, problem%point, self%residuals)
+      call newton%solve(program, problem, problem%point%defects, self%residuals, self%direction)
+      self%infeasibility = problem%infeasibility(program, problem%point, .not. problem%elastic)
+      self%merit = problem%merit(program, problem%point)
+      self%slope = merit_slope(program, problem, self%residuals, self%direction)
+      if (self%ceiling == 0) self%ceiling = 100*max(1.0_wp, self%infeasibility)
+      self%met_not_finite = .false.
+      length = longest_step(program, problem, problem%point%slacks, self%direction%slacks)
+      do halvings = 0, max_halvings
+         self%halvings = halvings
+         call try(self, program, problem, self%direction, length, length, infeasibility, moved)
+         if (moved) call accept(self, program, problem, self%direction, length)
+         if (moved) return
+         if (halvings == 0 .and. infeasibility >= self%infeasibility .and. infeasibility < huge(length)) then
+            call correct(self, program, problem, newton, length, infeasibility, moved)
+            if (moved) return
+         end if
+         length = length/2
+      end do
+   end subroutine search
+
+   pure real(wp) function merit_slope(program, problem, residuals, direction) result(slope)
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: residuals(:)
+      type(direction_t), intent(in) :: direction
+
+      if (problem%elastic) then
+         slope = sum(residuals*(direction%changes - direction%slacks)/problem%side_sizes**2)/problem%elasticity
+      else
+         slope = sum(program%derivatives(:program%n, program%n_states + 1, :)*direction%w(:program%n, :))
+      end if
+      associate (last => program%sides%n_inequalities)
+         slope = (slope - problem%mu*sum(direction%slacks(:last)/problem%point%slacks(:last)))/problem%cost_size()
+      end associate
+   end function merit_slope
+
+   !> The fraction-to-the-boundary rule, for slacks or multipliers.
+   pure real(wp) function longest_step(program, problem, values, changes) result(length)
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: values(:), changes(:)
+      real(wp) :: fraction
+      integer :: side
+
+      fraction = 1 - max(min(0.01_wp, problem%gap(program)), 1.0e-6_wp)
+      length = 1
+      do side = 1, program%sides%n_inequalities
+         if (length*changes(side) < -fraction*values(side)) length = -fraction*values(side)/changes(side)
+      end do
+   end function longest_step
+
+   subroutine try(self, program, problem, direction, length, nominal_length, infeasibility, acceptable)
+      type(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      type(direction_t), intent(in) :: direction
+      real(wp), intent(in) :: length, nominal_length
+      real(wp), intent(out) :: infeasibility  !! Huge if the trial point is of no use.
+      logical, intent(out) :: acceptable
+
+      infeasibility = huge(infeasibility)
+      associate (trial => self%trial, bounds => program%sides%n_bounds, last => program%sides%n_inequalities)
+         call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
+         call program%evaluate(trial, acceptable)
+         self%met_not_finite = self%met_not_finite .or. .not. acceptable
+         acceptable = acceptable .and. all(trial%g(:bounds) > 0)
+         if (.not. acceptable) return
+         call move(size(trial%slacks), problem%point%slacks, length, direction%slacks, trial%slacks)
+         trial%slacks(:bounds) = trial%g(:bounds)
+         ! Raising a slack to its side's value lowers both the infeasibility and the merit.
+         trial%slacks(bounds + 1:last) = max(trial%slacks(bounds + 1:last), trial%g(bounds + 1:last))
+         infeasibility = problem%infeasibility(program, trial, .not. problem%elastic)
+         call judge(self, nominal_length, infeasibility, problem%merit(program, trial), acceptable)
+      end associate
+   end subroutine try
+
+   pure subroutine move(n, from, length, along, to)
+      integer, intent(in) :: n
+      real(wp), intent(in) :: from(n), length, along(n)
+      real(wp), intent(out) :: to(n)
+      integer :: i
+
+      !$omp simd
+      do i = 1, n
+         to(i) = from(i) + length*along(i)
+      end do
+   end subroutine move
+
+   !> Whether the filter takes a trial point; it remembers the iterate when it should.
+   pure subroutine judge(self, length, infeasibility, merit, acceptable)
+      type(filter_search_t), intent(inout) :: self
+      real(wp), intent(in) :: length, infeasibility, merit
+      logical, intent(out) :: acceptable
+      real(wp) :: noise, credited
+      logical :: seeks_descent
+
+      noise = 100*rounding*(1 + abs(self%merit))
+      credited = merit - noise
+      ! Near the end, rounding hides any progress.
+      acceptable = abs(self%slope) <= noise .and. credited <= self%merit .and. infeasibility <= 1.0e4_wp*rounding
+      if (acceptable .or. .not. (infeasibility <= self%ceiling .and. merit <= huge(merit))) return
+      if (any(infeasibility >= self%filter(1, :self%entries) .and. credited >= self%filter(2, :self%entries))) return
+      seeks_descent = self%slope < 0
+      if (seeks_descent) seeks_descent = length*(-self%slope)**2.3_wp > self%infeasibility**1.1_wp
+      acceptable = seeks_descent .and. credited <= self%merit + armijo*length*self%slope
+      if (acceptable .or. (seeks_descent .and. self%infeasibility <= nearly_feasible)) return
+      acceptable = infeasibility < (1 - margin)*self%infeasibility .or. credited <= self%merit &
+                   - margin*self%infeasibility
+      if (.not. acceptable) return
+      if (self%entries == max_entries) self%filter = eoshift(self%filter, 1, dim=2)
+      self%entries = min(self%entries + 1, max_entries)
+      self%filter(:, self%entries) = [(1 - margin)*self%infeasibility, self%merit - margin*self%infeasibility]
+   end subroutine judge
+
+   !> Bend the step so that it also removes what the curvature of the constraints left at the trial point.
+   subroutine correct(self, program, problem, newton, first_length, first_infeasibility, moved)
+      type(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      type(barrier_problem_t), intent(inout) :: problem
+      type(newton_step_t), intent(inout) :: newton
+      real(wp), intent(in) :: first_length, first_infeasibility
+      logical, intent(out) :: moved
+      real(wp) :: defects(program%n_states, program%nodes - 1), residuals(program%sides%n), left(program%sides%n)
+      real(wp) :: length, previous, infeasibility
+      integer :: correction
+
+      if (.not. allocated(self%corrected%w)) self%corrected = self%direction
+      defects = problem%point%defects
+      residuals = self%residuals
+      length = first_length
+      previous = first_infeasibility
+      do correction = 1, max_corrections
+         defects = length*defects + self%trial%defects
+         if (.not. problem%elastic) then
+            call problem%residuals(program, self%trial, left)
+            residuals = length*residuals + left
+         end if
+         call newton%solve(program, problem, defects, residuals, self%corrected)
+         length = longest_step(program, problem, problem%point%slacks, self%corrected%slacks)
+         call try(self, program, problem, self%corrected, length, first_length, infeasibility, moved)
+         if (moved) call accept(self, program, problem, self%corrected, length)
+         if (moved .or. infeasibility > 0.99_wp*previous) return
+         previous = infeasibility
+      end do
+   end subroutine correct
+
+   subroutine accept(self, program, problem, direction, length)
+      type(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(inout) :: problem
+      type(direction_t), intent(in) :: direction
+      real(wp), intent(in) :: length
+      type(point_t), allocatable :: left_behind
+      real(wp) :: changes(program%sides%n), central
+      integer :: side
+
+      self%length = length
+      call move_alloc(problem%point, left_behind)
+      call move_alloc(self%trial, problem%point)
+      call move_alloc(left_behind, self%trial)
+      problem%costates = problem%costates + length*(direction%costates - problem%costates)
+      associate (z => problem%multipliers, last => program%sides%n_inequalities)
+         changes = direction%multipliers - z
+         z(last + 1:) = z(last + 1:) + length*changes(last + 1:)
+         z(:last) = z(:last) + longest_step(program, problem, z, changes)*changes(:last)
+         do side = 1, last
+            central = problem%mu/problem%point%slacks(side)
+            z(side) = min(max(z(side), central*(1/multiplier_band)), central*multiplier_band)
+         end do
+      end associate
+   end subroutine accept
+end module dynowrap_filter_search

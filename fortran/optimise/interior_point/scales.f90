@@ -1,0 +1,252 @@
+!> The sizes against which the interior point method measures everything, so that units do not matter.
+!>
+!> Newton's step needs none, so the unknowns are never rescaled: the sizes follow the iterates and act as weights.
+module dynowrap_scales
+   use dynowrap_kinds, only: wp
+   use dynowrap_staged_program, only: point_t, staged_program_t
+   implicit none (type, external)
+   private
+
+   real(wp), parameter :: tolerated_drift = 5
+   !> A state this small beside what drives it may be rounding noise.
+   real(wp), parameter :: noise_share = 1.0e-6_wp
+   !> A chosen entry keeps this share of its first size, so that its gradient still counts when it nears zero.
+   real(wp), parameter :: lasting_share = 1.0e-2_wp
+   !> The slope of a root at zero lies above this, and says nothing about sizes.
+   real(wp), parameter :: singular_slope = 1.0e40_wp
+
+   type, public :: scales_t
+      real(wp), allocatable :: w(:), families(:), first_w(:)
+      real(wp) :: cost = 1, first_cost = 1
+      logical :: costless = .false.  !! No cost has shown so far.
+      real(wp), allocatable, private :: floor(:)
+   contains
+      procedure :: infer, follow
+   end type scales_t
+contains
+   !> Sizes at the first point, whose derivatives have zero multipliers.
+   subroutine infer(self, program, point, given, ranges)
+      class(scales_t), intent(out) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: given(:)   !! Sizes that are known, and zeros.
+      real(wp), intent(in) :: ranges(:)  !! The size of each entry's bounds, or zero.
+      real(wp) :: own(program%n), coupling(program%n, program%n_states), gradient, curvature
+
+      own = merge(given, magnitudes(program, point), given > 0)
+      coupling = couplings(program)
+      self%w = own
+      call complete(program, point, coupling, ranges, self%w)
+      if (any(own == 0 .and. ranges > 0)) then
+         ! Bounds tell the size best, unless they are so wide as to stand for none.
+         self%w = merge(min(ranges, 1.0e3_wp*self%w), own, own == 0 .and. ranges > 0)
+         call complete(program, point, coupling, ranges, self%w)
+      end if
+      self%first_w = self%w
+      self%floor = merge(given, lasting_share*max(self%w, min(ranges, 1.0e4_wp*own)), given > 0)
+      self%floor(:program%n_states) = noise_share*matmul(self%w, coupling)
+      self%w = max(self%w, self%floor)
+      allocate (self%families(program%n_families), source=1.0_wp)
+      self%families = family_sizes(program, point, self%w, self%families)
+      call cost_sizes(program, self%w, gradient, curvature)
+      self%cost = gradient + curvature
+      if (.not. self%cost > 0) self%cost = abs(point%cost)
+      self%costless = .not. self%cost > 0
+      if (self%costless) self%cost = 1
+      self%first_cost = self%cost
+   end subroutine infer
+
+   !> Adopt the sizes at `point` if any has drifted far.
+   subroutine follow(self, program, point, changed)
+      class(scales_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      logical, intent(out) :: changed
+      real(wp) :: w(program%n), families(program%n_families), cost, curvature
+
+      w = magnitudes(program, point)
+      w = merge(max(w, self%floor), self%w, w > 0)
+      families = family_sizes(program, point, w, self%families)
+      call cost_sizes(program, w, cost, curvature)
+      if (cost > 0) self%costless = .false.
+      ! The gradient alone vanishes at a minimum of zero.
+      if (.not. self%costless) cost = max(cost, 1.0e-4_wp*min(self%first_cost, curvature))
+      cost = merge(max(cost, 1.0e-14_wp*self%first_cost), self%cost, cost > 0)
+      changed = any(drifted(w, self%w)) .or. any(drifted(families, self%families)) .or. drifted(cost, self%cost)
+      if (.not. changed) return
+      self%floor(:program%n_states) = noise_share*matmul(w, couplings(program))
+      self%w = max(w, self%floor)
+      self%families = families
+      self%cost = cost
+   end subroutine follow
+
+   elemental logical function drifted(new, old)
+      real(wp), intent(in) :: new, old
+
+      drifted = new > tolerated_drift*old .or. old > tolerated_drift*new
+   end function drifted
+
+   elemental real(wp) function regular(slope)
+      real(wp), intent(in) :: slope
+
+      regular = merge(abs(slope), 0.0_wp, abs(slope) < singular_slope)
+   end function regular
+
+   pure function magnitudes(program, point)
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp) :: magnitudes(program%n)
+      integer :: k
+
+      magnitudes = 0
+      do k = 1, program%nodes
+         magnitudes = max(magnitudes, abs(point%w(:program%n, k)))
+      end do
+   end function magnitudes
+
+   !> How far a unit of each entry moves each other state over the horizon.
+   pure function couplings(program) result(coupling)
+      class(staged_program_t), intent(in) :: program
+      real(wp) :: coupling(program%n, program%n_states)
+      integer :: k
+
+      coupling = 0
+      do k = 1, program%nodes - 1
+         coupling = coupling + regular(program%derivatives(:program%n, :program%n_states, k))
+      end do
+      do k = 1, program%n_states
+         coupling(k, k) = 0
+      end do
+   end function couplings
+
+   pure function family_sizes(program, point, w, otherwise) result(sizes)
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: w(:), otherwise(:)
+      real(wp) :: sizes(program%n_families), total
+      integer :: side, i
+
+      sizes = 0
+      associate (sides => program%sides)
+         do side = 1, sides%n
+            total = 0
+            do i = sides%first(side), sides%first(side + 1) - 1
+               total = total + regular(sides%slopes(i))*w(sides%columns(i))
+            end do
+            sizes(sides%family(side)) = max(sizes(sides%family(side)), total, shortfall(program, point, side))
+         end do
+      end associate
+      where (.not. sizes > 0) sizes = otherwise
+   end function family_sizes
+
+   pure real(wp) function shortfall(program, point, side)
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      integer, intent(in) :: side
+
+      shortfall = merge(abs(point%g(side)), max(-point%g(side), 0.0_wp), side > program%sides%n_inequalities)
+   end function shortfall
+
+   !> How much the cost changes, to first and to second order, when every entry moves by its size.
+   pure subroutine cost_sizes(program, w, gradient, curvature)
+      class(staged_program_t), intent(in) :: program
+      real(wp), intent(in) :: w(:)
+      real(wp), intent(out) :: gradient, curvature
+      real(wp) :: first(program%n), second(program%n)
+
+      call cost_slopes(program, first, second)
+      gradient = sum(first*w)
+      curvature = sum(second*w**2)/2
+   end subroutine cost_sizes
+
+   pure subroutine cost_slopes(program, first, second)
+      class(staged_program_t), intent(in) :: program
+      real(wp), intent(out) :: first(program%n), second(program%n)
+      integer :: k, i
+
+      first = 0
+      second = 0
+      do k = 1, program%nodes
+         do i = 1, program%n
+            first(i) = first(i) + regular(program%derivatives(i, program%n_states + 1, k))
+            second(i) = second(i) + regular(program%derivatives(i, program%n_states + 1 + i, k))
+         end do
+      end do
+   end subroutine cost_slopes
+
+   !> Size the entries that are zero throughout by their ties to the others, the most telling ties first.
+   pure subroutine complete(program, point, coupling, ranges, w)
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: coupling(:, :), ranges(:)
+      real(wp), intent(inout) :: w(:)
+      real(wp) :: found(size(w)), second(size(w))
+      integer :: source, i
+
+      source = 1
+      do while (any(w == 0))
+         found = 0
+         select case (source)
+         case (1)
+            found(:program%n_states) = matmul(w, coupling)
+         case (2)
+            found = sizes_from_sides(program, point, w)
+         case (3)
+            found = sizes_from_effects(coupling, w(:program%n_states))
+         case (4)
+            call cost_slopes(program, found, second)
+            where (found > 0 .and. second > 0)
+               found = found/second
+            else where (second > 0)
+               found = sqrt(abs(point%cost)/second)
+            else where (found > 0)
+               found = abs(point%cost)/found
+            end where
+         case (5)
+            found = ranges
+         case default
+            i = findloc(w, 0.0_wp, 1, back=.true.)
+            found(i) = 1
+         end select
+         where (.not. found <= huge(found)) found = 0
+         source = merge(1, source + 1, any(w == 0 .and. found > 0))
+         where (w == 0) w = found
+      end do
+   end subroutine complete
+
+   !> The size at which an entry would balance the rest of a constraint.
+   pure function sizes_from_sides(program, point, w) result(found)
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: w(:)
+      real(wp) :: found(size(w)), rest
+      integer :: side, i
+
+      found = 0
+      associate (sides => program%sides)
+         do side = sides%n_bounds + 1, sides%n
+            rest = shortfall(program, point, side)
+            do i = sides%first(side), sides%first(side + 1) - 1
+               rest = rest + regular(sides%slopes(i))*w(sides%columns(i))
+            end do
+            do i = sides%first(side), sides%first(side + 1) - 1
+               if (regular(sides%slopes(i)) == 0) cycle
+               found(sides%columns(i)) = max(found(sides%columns(i)), rest/abs(sides%slopes(i)))
+            end do
+         end do
+      end associate
+   end function sizes_from_sides
+
+   !> The least size at which an entry would move some state by that state's size.
+   pure function sizes_from_effects(coupling, states) result(found)
+      real(wp), intent(in) :: coupling(:, :), states(:)
+      real(wp) :: found(size(coupling, 1))
+      integer :: i
+
+      found = 0
+      do i = 1, size(states)
+         if (states(i) > 0) found = max(found, coupling(:, i)/states(i))
+      end do
+      where (found > 0) found = 1/found
+   end function sizes_from_effects
+end module dynowrap_scales
