@@ -8,10 +8,14 @@ from typing import Any
 QUIET_SECONDS = 1.0
 
 
+def _in_notebook() -> bool:
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 def someone_is_watching() -> bool:
     """Whether standard error is a terminal, or we run in a notebook's kernel."""
-    if "ipykernel" in sys.modules:
-        return getattr(sys.modules["IPython"].get_ipython(), "kernel", None) is not None
+    if _in_notebook():
+        return True
     try:
         return sys.stderr.isatty()
     except (AttributeError, ValueError):  # No stream, or a closed one.
@@ -20,5 +24,5 @@ def someone_is_watching() -> bool:
 
 def open_bar(description: str, **options: Any) -> Any:
     """A tqdm bar that leaves no trace: a widget in a notebook that has them, and text elsewhere."""
-    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+    has_widgets = _in_notebook() and find_spec("ipywidgets") is not None
     return import_module("tqdm.auto" if has_widgets else "tqdm").tqdm(desc=description, leave=False, **options)

@@ -107,12 +107,21 @@ def _where(point: Point) -> str:
     return f"at t = {point.t:.6g}, with {', '.join(values)}"
 
 
+def _needed_at(formulation: Formulation, t: float) -> list[Function]:
+    """The functions that a solve may call at time `t`. The others may well have no value there."""
+    grid = formulation.grid
+    slack = 1e-9 * (grid.tf - grid.t0)
+    ended = t >= grid.tf_lower - slack
+    idle = [] if ended else [formulation.final_cost]
+    for rows in formulation.constraints:
+        if (rows.kind == "final" and not ended) or (rows.time is not None and abs(rows.time - t) > slack):
+            idle.append(rows.function)
+    return [function for function in formulation.functions if function not in idle]
+
+
 def _culprit(formulation: Formulation, point: Point) -> str | None:
     """Replay the plain functions at `point` and describe the first that fails."""
-    grid = formulation.grid
-    at_the_end = [formulation.final_cost, *(c.function for c in formulation.constraints if c.kind == "final")]
-    ended = point.t >= grid.tf_lower - 1e-9 * (grid.tf - grid.t0)
-    for function in sorted(formulation.functions, key=lambda f: (f in at_the_end) != ended and f in at_the_end):
+    for function in _needed_at(formulation, point.t):
         arguments = (point.p,) if function is formulation.initial else point
         try:
             fault = _fault(formulation, function, function.plain(*arguments))

@@ -182,7 +182,8 @@ class Solver:
                 note = " Both multiple shooting and dyno were tried."
         if outcome.status not in _INTERRUPTED and hides_exceptions(formulation):
             plain = Formulation(self.problem, compile=False)
-            engine_class("dyno")(plain, self._settings.options).solve(start._replace(warm=None), watch)
+            if engine_class("dyno").refusal(plain) is None:
+                engine_class("dyno")(plain, self._settings.options).solve(start._replace(warm=None), watch)
         return Solution(formulation, outcome, method, endings.failure_message(formulation, outcome) + note)
 
     def _deserves_another_try(self, outcome: Outcome) -> bool:
