@@ -12,6 +12,8 @@ ROOT = Path(__file__).resolve().parents[1]
 STUB = ROOT / "python/dynowrap/_core.pyi"
 HEADER = """# Written by `make stub` from fortran/bindings/*.pyf.
 
+from typing import SupportsIndex
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -44,12 +46,12 @@ def element(variable: Declaration) -> tuple[str, str]:
 def annotation(variable: Declaration, converted: bool) -> str:
     scalar, in_array = element(variable)
     if "dimension" not in variable:
-        return scalar
+        return "SupportsIndex" if converted and scalar == "int" else scalar
     return "ArrayLike" if converted else f"NDArray[{in_array}]"
 
 
 def signature(routine: Declaration) -> str:
-    required, optional, results = [], [], []
+    required, optional, switches, results = [], [], [], []
     if routine["block"] == "function":
         results.append(annotation(routine["vars"][routine.get("result", routine["name"])], False))
     for name in routine["args"]:
@@ -59,18 +61,21 @@ def signature(routine: Declaration) -> str:
             results.append(annotation(variable, False))
         if "hide" in intent or ("out" in intent and not intent & {"in", "inout", "inplace"}):
             continue
+        if intent & {"copy", "overwrite"}:
+            switches.append(f"overwrite_{name}: int = ...")
         parameter = f"{name}: {annotation(variable, 'inout' not in intent)}"
         if "required" not in attributes and ("=" in variable or "optional" in attributes):
             optional.append(f"{parameter} = ...")
         else:
             required.append(parameter)
+    parameters = required + optional + switches
     result = "None" if not results else results[0] if len(results) == 1 else f"tuple[{', '.join(results)}]"
-    line = f"def {routine['name']}({', '.join(required + optional)}) -> {result}: ...\n"
+    line = f"def {routine['name']}({', '.join(parameters)}) -> {result}: ...\n"
     if len(line) <= LINE_LENGTH:
         return line
     if len(result) > LINE_LENGTH - 10:
         result = f"tuple[\n{indented(results)}]"
-    return f"def {routine['name']}(\n{indented(required + optional)}) -> {result}: ...\n"
+    return f"def {routine['name']}(\n{indented(parameters)}) -> {result}: ...\n"
 
 
 def indented(items: list[str]) -> str:
