@@ -79,7 +79,9 @@ def test_units_do_not_fake_convergence(cost_unit, control_unit):
         running_cost=lambda t, x, u, p: cost_unit * (u[0] / control_unit) ** 2,
         final_cost=lambda t, x, u, p: cost_unit * (12 * x[0] - 10 * x[1]),
     )
-    assert dw.solve(problem, method="ipf1").cost == pytest.approx(26 * cost_unit, rel=1e-5)
+    solution = dw.solve(problem, method="ipf1")
+    assert solution.success
+    assert solution.cost == pytest.approx(26 * cost_unit, rel=1e-5)
 
 
 def test_a_limit_returns_a_true_trajectory_from_which_to_continue():

@@ -86,6 +86,12 @@ def test_points_outside_the_domain_count_as_worse(outside):
     assert result.x == pytest.approx(0.2, abs=1e-7)
 
 
+def test_a_minimum_at_the_edge_of_the_domain_counts_but_a_lone_point_does_not():
+    assert legacy.search(np.sqrt, (-1, 2)).success
+    calls = itertools.count()
+    assert legacy.search(lambda x: x**2 if next(calls) < 9 else math.nan, (-1, 2)).status == Status.NOT_FINITE
+
+
 def test_a_loss_that_is_never_defined():
     assert legacy.search(lambda x: math.nan, (0, 1)).status == Status.NOT_FINITE
     with pytest.raises(ZeroDivisionError):

@@ -17,6 +17,7 @@ from dynowrap._watch import Watch
 FIRST_CELLS = 50
 MOST_CELLS = 3000
 MOST_ROUNDS = 24
+GRACE_SECONDS = 0.3  # For integrating the last controls after an interruption.
 _INTERRUPTED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
 
 
@@ -46,8 +47,9 @@ class _Plan:
 
     def is_finished_by(self, found: Minimum, true_cost: float, can_refine: bool) -> bool:
         """If not, `penalty` and `refining` say what to do next: more of what narrowed the gap, or else the other."""
-        self._largest = max(self._largest, abs(found.value))
-        self._size = max(abs(found.value), min(1.0, self._largest))
+        if math.isfinite(true_cost):
+            self._largest = max(self._largest, abs(true_cost))
+            self._size = max(abs(true_cost), min(1.0, self._largest))
         shortfall = self.penalty * found.defect
         last_gap, self._gap = self._gap, abs(true_cost - found.value - shortfall)
         is_firm = shortfall <= math.sqrt(self._tol) * self._size
@@ -99,6 +101,8 @@ class Ipf1Engine:
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
         best = self._simulator.simulate(start, watch)
+        if best.status in _INTERRUPTED:
+            return best
         plan = _Plan(self._tol, best.cost if best.status == Status.SUCCESS else 0.0)
         cuts = math.ceil(FIRST_CELLS / self._formulation.intervals)
         problem = self._problem(start, cuts)
@@ -117,7 +121,7 @@ class Ipf1Engine:
                     break
                 plan.penalty *= 10
                 continue
-            outcome = self._simulate(start, found, Watch() if found.status in _INTERRUPTED else watch)
+            outcome = self._simulate(start, found, Watch(GRACE_SECONDS) if found.status in _INTERRUPTED else watch)
             best = min(outcome, best, key=self._rank)
             for status in (found.status, outcome.status):
                 if status in _INTERRUPTED:

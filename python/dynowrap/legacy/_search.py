@@ -91,6 +91,8 @@ def search(
     if loss.error and not math.isfinite(value):
         raise loss.error
     status, message = _ending(Status(code), value, (left, right), width, len(loss.history) >= most)
+    if status == Status.SUCCESS and {left, right} <= {point for point, seen in loss.history if math.isnan(seen)}:
+        status, message = Status.NOT_FINITE, "The loss was NaN on both sides of the best point, which proves nothing."
     if status == Status.SUCCESS and len(loss.history) > 2 and (left == lower or right == upper):
         message += " It includes a bound, so the loss may be lower outside."
     if disp:
