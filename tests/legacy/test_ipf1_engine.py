@@ -1,6 +1,5 @@
 """`solve(method="ipf1")`, against closed forms, SciPy's integrator and the DYNO engine."""
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
