@@ -68,6 +68,7 @@ contains
       end associate
       session%core%settings%integrator = integrator_automatic
       session%core%settings%interpolation = interpolation_native
+      session%core%settings%cost_variation = 0.01_c_double
       session%core%settings%central = .true.
       session%core%settings%fall_back = .true.
       handle = transfer(c_loc(session), handle)

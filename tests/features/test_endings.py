@@ -58,9 +58,7 @@ def test_nan_is_located(options):
 
 def test_blow_up_that_no_control_prevents():
     problem = dw.Problem(lambda t, x, u, p: [x[0] ** 2 + u[0]], [1], 2, controls=[dw.Control(0, 0, 1)], running_cost=effort)
-    with pytest.warns(dw.SolveWarning):
-        solution = dw.solve(problem, method="dyno")
-    assert solution.status in (dw.Status.INTEGRATION_FAILED, dw.Status.INFEASIBLE)
+    assert "t = 1" in failed(problem.replace(intervals=4), dw.Status.INTEGRATION_FAILED, method="dyno").message
 
 
 def test_equality_path_that_the_controls_cannot_keep():

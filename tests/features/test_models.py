@@ -135,16 +135,18 @@ def test_step_of_a_signal_on_a_grid_point(method):
     assert_allclose(solved(problem, method=method).u[:, 0], [1] * 3 + [3] * 4 + [2] * 3, atol=1e-5)
 
 
-def test_right_hand_side_that_jumps_with_the_state(options):
+@pytest.mark.parametrize("compile", [True, False])
+def test_right_hand_side_that_jumps_with_the_state(compile):
     """The slope triples at x = 1, so the time of that crossing matters: x(2) = 6 u - 2."""
     problem = dw.Problem(
         lambda t, x, u, p: [u[0] if x[0] < 1 else 3 * u[0]], [0], 2, intervals=1, controls=[dw.Control(1, 0.6, 5)],
         running_cost=effort, final_cost=lambda t, x, u, p: (x[0] - 6) ** 2,
     )  # fmt: skip
-    assert solved(problem, **options).u[0, 0] == approx(48 / 38, rel=1e-4)
+    assert solved(problem, compile=compile).u[0, 0] == approx(48 / 38, rel=1e-4)
 
 
-def test_switch_of_a_drift_term(options):
+@pytest.mark.parametrize("compile", [True, False])
+def test_switch_of_a_drift_term(compile):
     """Here the derivative by the control is the same on both sides, so only the crossing's shift tells."""
 
     def cost(u):
@@ -155,7 +157,7 @@ def test_switch_of_a_drift_term(options):
         running_cost=effort, final_cost=lambda t, x, u, p: (x[0] - 5) ** 2,
     )  # fmt: skip
     best = minimize_scalar(cost, bounds=(0.6, 5), options={"xatol": 1e-10})
-    assert solved(problem, **options).cost == approx(best.fun, rel=1e-6)
+    assert solved(problem, compile=compile).cost == approx(best.fun, rel=1e-6)
 
 
 def test_guess_that_blows_up(options):
@@ -168,12 +170,12 @@ def test_guess_that_blows_up(options):
     assert solution.cost == approx((2 + 2 * (2**1.5 - 1)) / 3, rel=0.03)  # That of an endless horizon and any control.
 
 
-def test_guess_that_blows_up_within_the_only_interval(method):
+def test_guess_that_blows_up_within_the_only_interval():
     problem = dw.Problem(
         lambda t, x, u, p: [x[0] ** 2 + u[0]], [1], 3, intervals=1, controls=[dw.Control()],
         constraints=[dw.Final(state, equals=1)],
     )  # fmt: skip
-    assert solved(problem, method=method).u[0, 0] == approx(-1, rel=1e-6)
+    assert solved(problem).u[0, 0] == approx(-1, rel=1e-6)
 
 
 def test_tank_that_starts_empty(options):

@@ -99,6 +99,7 @@ contains
       options%tolerance = self%settings%tolerance
       options%max_iterations = self%settings%max_iterations
       options%max_line_search = self%settings%max_line_search
+      options%variation = self%settings%cost_variation
       options%noise = self%settings%rtol
       if (allocated(self%hessian)) options%hessian = self%hessian
    end function sqp_options

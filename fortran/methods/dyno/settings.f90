@@ -16,6 +16,7 @@ module dynowrap_dyno_settings
       real(wp) :: rtol = 1e-7_wp, atol = 1e-7_wp
       real(wp) :: adjoint_slack = 1        !! The backward sweep's tolerances are this many times wider.
       real(wp) :: tolerance = 1e-5_wp      !! Of the optimiser.
+      real(wp) :: cost_variation = 0       !! A floor on the scaled cost's size, which a warm start does not show.
       integer :: max_line_search = 40, max_iterations = 999
       integer :: max_saved = 200           !! States kept on one interval; more are thinned out.
       integer :: max_steps = 100000        !! On one interval.

@@ -7,7 +7,7 @@ module dynowrap_dyno_peaks
    use dynowrap_dyno_replay, only: enter, state_on, table_t
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_status, only: status_ok
+   use dynowrap_status, only: status_ok, status_too_large
    implicit none (type, external)
    private
 
@@ -32,27 +32,37 @@ contains
       type(plan_t), intent(in) :: plan
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
-      real(wp), allocatable :: times(:), excess(:, :)
-      integer :: i, j
+      integer :: j
 
       self%worst = 0*self%floor
       status = status_ok
       do j = 1, self%forward%history%n_legs
          self%leg = self%forward%history%legs(j)
          call enter(self%forward, plan, self%leg)
-         times = sample_times(self%forward%history%t(self%leg%first:self%leg%last), sum(plan%lengths))
-         excess = spread(self%worst, 2, size(times))
-         do i = 1, size(times)
-            call evaluate(self, times(i), excess(:, i), status)
-            if (status == status_ok .and. mod(i, 16) == 1) call monitor%poll(status)
-            if (status /= status_ok) return
-         end do
-         do i = 1, size(self%worst)
-            call climb_all(self, i, times, excess(i, :), status)
-            if (status /= status_ok) return
-         end do
+         call scan_leg(self, sample_times(self%forward%history%t(self%leg%first:self%leg%last), sum(plan%lengths)), &
+                       monitor, status)
+         if (status /= status_ok) return
       end do
    end subroutine run
+
+   recursive subroutine scan_leg(self, times, monitor, status)
+      type(search_t), intent(inout) :: self
+      real(wp), intent(in) :: times(:)
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+      real(wp), allocatable :: excess(:, :)
+      integer :: i
+
+      allocate (excess(size(self%worst), size(times)), stat=status)
+      if (status /= 0) status = status_too_large
+      do i = 1, size(times)
+         if (status == status_ok) call evaluate(self, times(i), excess(:, i), status)
+         if (status == status_ok .and. mod(i, 16) == 1) call monitor%poll(status)
+      end do
+      do i = 1, size(self%worst)
+         if (status == status_ok) call climb_all(self, i, times, excess(i, :), status)
+      end do
+   end subroutine scan_leg
 
    pure function sample_times(knots, horizon) result(times)
       real(wp), intent(in) :: knots(:), horizon

@@ -29,6 +29,9 @@ class Budget:
     limit: int
     used: int = 0
 
+    def is_spent(self) -> bool:
+        return self.used >= self.limit
+
 
 def may_switch(formulation: Formulation) -> bool:
     """Whether the right-hand side may jump where no event says so. Adjoints would miss the shift of that instant."""
@@ -157,21 +160,25 @@ class Descent:
         task, coordinates = self.task, self._coordinates
         if task.differences or not may_switch(task.formulation):
             return False
-        step, y = 1e-3, coordinates.of_plan(self.plan)
+        y = coordinates.of_plan(self.plan)
         direction = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)
-        direction[y + 2 * step * direction > coordinates.upper] *= -1
-        task.send_sizes()
+        direction[y + 2e-3 * direction > coordinates.upper] *= -1
+        # A true error stays when the step and the tolerance shrink; truncation and noise do not.
+        tighter = max(task.rtol / 100, TIGHTEST_RTOL)
+        if self._disagree(y, 1e-3 * direction, task.rtol) and self._disagree(y, 3e-5 * direction, tighter):
+            task.differences, task.rtol = True, tighter
+        return task.differences
+
+    def _disagree(self, y: Array, step: Array, rtol: float) -> bool:
+        task = self.task
+        task.send_sizes(rtol)
         status, values, gradients = task.session.gradients(self.plan, y)
         if unless_interrupted(status) != Status.SUCCESS:
             return False
-        near, far = (task.integrate(coordinates.plan(y + k * step * direction)).values for k in (1, 2))
-        slopes = (4 * near - far - 3 * values) / (2 * step)
-        doubt = 1e-3 * (np.abs(direction) @ np.abs(gradients)) + 0.1 * np.abs(far - 2 * near + values) / step
-        noise = 100 * task.rtol / step * task.row_sizes()
-        task.differences = bool((np.abs(slopes - direction @ gradients) > doubt + noise).any())
-        if task.differences:
-            task.rtol = max(task.rtol / 100, TIGHTEST_RTOL)
-        return task.differences
+        near, far = (task.integrate(self._coordinates.plan(y + k * step), rtol).values for k in (1, 2))
+        error = np.abs((4 * near - far - 3 * values) / 2 - step @ gradients)
+        doubt = 1e-3 * (np.abs(step) @ np.abs(gradients)) + 0.1 * np.abs(far - 2 * near + values)
+        return bool((error > doubt + 100 * rtol * task.row_sizes()).any())
 
     def _refine(self, result: Pass, peaks: Array) -> bool:
         """Enforce paths and the limits of controls where they are broken; tell whether they were anywhere."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from dynowrap._engines.dyno.outcome import describe, describe_plan
 from dynowrap._engines.dyno.session import Session
 from dynowrap._engines.dyno.sites import first_sites
 from dynowrap._engines.dyno.table import Site
-from dynowrap._engines.dyno.transcription import Interrupted, Transcription
+from dynowrap._engines.dyno.transcription import INTERRUPTIONS, Interrupted, Transcription
 from dynowrap._engines.protocol import Options, Outcome, Start
 from dynowrap._formulation import Formulation
 from dynowrap._status import Status
@@ -23,8 +24,13 @@ MAX_UNKNOWNS = 3000
 _TOLERANCE, _RTOL, _SIMULATION_RTOL = 1e-9, 1e-9, 1e-10
 _ITERATIONS, _ITERATIONS_PER_START = 3000, 1500
 _MOST_NODE_VALUES = 300
-_MOST_DESCENTS = 4
-_FINAL = (Status.UNBOUNDED, Status.HIGH_INDEX, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
+_MOST_DESCENTS, _MOST_INFEASIBLE = 4, 3
+
+
+class _Failure(NamedTuple):
+    rank: tuple[int, float]
+    outcome: Outcome
+    began: bool
 
 
 class DynoEngine:
@@ -69,23 +75,23 @@ class DynoEngine:
         sites = first_sites(self._session, start)
         if start.warm is not None and not start.shift:
             sites |= start.warm
-        failures: list[Outcome] = []
-        descents = 0
+        failures: list[_Failure] = []
         for layout in self._layouts(start):
             descent, outcome = self._descend(layout, sites, budget)
             if outcome.status == Status.SUCCESS:
                 unmoved = budget.used == 0 and start.states is None and (f.running_cost or f.final_cost)
                 return self._leave_saddle(outcome, layout, sites, budget) if unmoved else outcome
-            if outcome.status in _FINAL or (outcome.status == Status.MAX_ITERATIONS and budget.used >= budget.limit):
-                if outcome.status in (Status.UNBOUNDED, Status.HIGH_INDEX):
-                    return outcome
-                best = min([outcome, *failures], key=self._rank)
+            if outcome.status in (Status.UNBOUNDED, Status.HIGH_INDEX) or descent.is_conclusive:
+                return outcome
+            failures.append(_Failure(self._rank(descent, outcome), outcome, descent.began))
+            best = min(failures, key=lambda failure: failure.rank).outcome
+            if outcome.status in INTERRUPTIONS or (outcome.status == Status.MAX_ITERATIONS and budget.is_spent()):
+                best = best if math.isfinite(best.cost) else outcome
                 return replace(best, status=outcome.status, detail="", not_finite_at=None, failed_at=None)
-            failures.append(outcome)
-            descents += descent.began
-            if descents == _MOST_DESCENTS or descent.is_conclusive:
+            verdicts = [failure.outcome.status for failure in failures if failure.began]
+            if len(verdicts) == _MOST_DESCENTS or verdicts.count(Status.INFEASIBLE) == _MOST_INFEASIBLE:
                 break
-        return min(failures, key=self._rank)
+        return best
 
     def _layouts(self, start: Start) -> Iterator[Layout]:
         """The user's guess; the same with the horizon cut into pieces, which tames instability; other guesses."""
@@ -118,12 +124,15 @@ class DynoEngine:
         better = second.status == Status.SUCCESS and gain > 1e-7 * descent.task.function_sizes[0]
         return second if better or second.status == Status.UNBOUNDED else outcome
 
-    def _rank(self, outcome: Outcome) -> tuple[int, float]:
-        """Feasible points by their cost, then a diagnosis of infeasibility, then whatever came first."""
+    def _rank(self, descent: Descent, outcome: Outcome) -> tuple[int, float]:
+        """Feasible points by their cost, a diagnosis of infeasibility, other points, then whatever came first.
+
+        The pieces of a lifted solve that failed do not join, so it counts only for the constraints that it names.
+        """
         if not math.isfinite(outcome.cost + outcome.violation):
-            return 3, 0.0
-        if outcome.status == Status.INFEASIBLE:
-            return 1, outcome.violation
-        if outcome.violation <= 1e-6:
+            return 4, 0.0
+        if outcome.violation <= 1e-6 * descent.task.row_sizes()[1:].min(initial=np.inf):
             return 0, -outcome.cost if self._formulation.maximize else outcome.cost
-        return 2, outcome.violation
+        if descent.task.layout.lifted.any():
+            return (3 if outcome.conflict else 5), outcome.violation
+        return (1 if outcome.status == Status.INFEASIBLE else 2), outcome.violation

@@ -99,7 +99,7 @@ class Session:
 
         `differences` tells whether they replace the adjoints, and whether those of callbacks are central.
         """
-        _core.cvp_set_sizes(self.handle, accuracy, differences, *point, inputs, rows)
+        _core.cvp_set_sizes(self.handle, accuracy, differences, point[0], point[1], point[2], inputs, rows)
 
     def set_variables(self, coordinates: Coordinates) -> None:
         _core.cvp_set_variables(self.handle, *coordinates.as_map())

@@ -11,6 +11,7 @@ from dynowrap._engines.protocol import Options
 from dynowrap._status import Status
 
 TIGHTEST_RTOL = 1e-13
+INTERRUPTIONS = (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
 _UNKNOWN_SIZE = 1e-6  # Too small a size costs a few steps; too large a size costs the answer.
 _ATOL_SHARE = 0.01  # By default, atol is this share of rtol times each state's size.
 
@@ -23,7 +24,7 @@ class Interrupted(Exception):
 
 
 def unless_interrupted(status: Status) -> Status:
-    if status in (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE):
+    if status in INTERRUPTIONS:
         raise Interrupted(status)
     return status
 
