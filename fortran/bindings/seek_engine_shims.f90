@@ -1,7 +1,7 @@
 !> The index of a `Problem`, which Python owns through a handle, for `method="seek"`.
 module dynowrap_seek_engine_shims
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
-   use dynowrap_controlled_index, only: controlled_index_t, term_t
+   use dynowrap_controlled_index, only: controlled_index_t
    use dynowrap_kinds, only: not_a_number
    use dynowrap_model_shims, only: model_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
@@ -10,7 +10,7 @@ module dynowrap_seek_engine_shims
    use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
-   public :: seek_index_new, seek_index_add_term, seek_index_set, seek_index_free
+   public :: seek_index_new, seek_index_set_term, seek_index_set, seek_index_free
    public :: seek_index_minimise, seek_index_replay
 contains
    function index_at(handle) result(objective)
@@ -20,9 +20,10 @@ contains
       call c_f_pointer(transfer(handle, c_null_ptr), objective)
    end function index_at
 
-   subroutine seek_index_new(models, exact, algebraic, cost_sign, n_stops, stops, n_periodic, periodic, handle) bind(c)
+   subroutine seek_index_new(models, n_terms, exact, algebraic, cost_sign, n_stops, stops, n_periodic, periodic, &
+                             handle) bind(c)
       integer(c_int64_t), intent(in) :: models(3)  !! The dynamics, the running cost or 0, the initial state or 0.
-      integer(c_int), intent(in) :: exact, algebraic, n_stops, n_periodic, periodic(n_periodic)
+      integer(c_int), intent(in) :: n_terms, exact, algebraic, n_stops, n_periodic, periodic(n_periodic)
       real(c_double), intent(in) :: cost_sign, stops(n_stops)
       integer(c_int64_t), intent(out) :: handle
       type(controlled_index_t), pointer :: objective
@@ -36,24 +37,22 @@ contains
       objective%cost_sign = cost_sign
       objective%stops = stops
       objective%periodic = periodic
-      allocate (objective%terms(0))
+      allocate (objective%terms(n_terms))
       handle = transfer(c_loc(objective), handle)
    end subroutine seek_index_new
 
    !> Without targets the term is a cost.
-   subroutine seek_index_add_term(handle, model, stop, n, targets) bind(c)
+   subroutine seek_index_set_term(handle, place, model, stop, n, targets) bind(c)
       integer(c_int64_t), intent(in) :: handle, model
-      integer(c_int), intent(in) :: stop, n
+      integer(c_int), intent(in) :: place, stop, n
       real(c_double), intent(in) :: targets(n)
       type(controlled_index_t), pointer :: objective
-      type(term_t) :: term
 
       objective => index_at(handle)
-      term%model => model_at(model)
-      term%stop = stop
-      if (n > 0) term%targets = targets
-      objective%terms = [objective%terms, term]
-   end subroutine seek_index_add_term
+      objective%terms(place)%model => model_at(model)
+      objective%terms(place)%stop = stop
+      if (n > 0) objective%terms(place)%targets = targets
+   end subroutine seek_index_set_term
 
    subroutine seek_index_set(handle, n_given, given, m, places, n_marks, logarithmic, rtol, n, atol) bind(c)
       integer(c_int64_t), intent(in) :: handle

@@ -77,6 +77,7 @@ contains
       objective%second => model_or_null(handles(3))
       objective%exact = objective%function%exact .or. associated(objective%gradient)
       monitor = python_monitor(observer, timing)
+      objective%monitor => monitor
       call run_seek(objective, monitor, x, ranges, levels, limits, figures, tally)
    end subroutine seek_function
 

@@ -168,6 +168,14 @@ def test_a_bad_deck(command, program, text, place, cause):
     assert re.search(f"line {place[0]}, column {place[1]}: .*{cause}", err), err
 
 
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("filler", ["9", " ", ",", "\r", "("])
+@pytest.mark.parametrize("head", ["", "1\n1\nCOS"])
+def test_a_long_run_of_one_character_is_refused_without_backtracking(head, filler):
+    with pytest.raises(DeckError):
+        meaning("seek", head + filler * 100_000 + "?")
+
+
 def test_a_missing_file(tmp_path, capsys):
     assert main(["seek", str(tmp_path / "absent")]) == 2
     assert "absent: No such file" in capsys.readouterr().err

@@ -64,14 +64,13 @@ class Index:
         stops = np.unique([f.grid.t0, f.grid.tf, *times, *[t for t in f.breakpoints if t < f.grid.tf]])
         periodic = np.array([state + 1 for c in f.constraints for state in c.states], np.int32)
         handles = np.array([self._handle(g) for g in (f.dynamics, f.running_cost, f.initial)], np.int64)
-        self.handle = _core.seek_index_new(
-            handles, f.compiled, f.algebraic, -1.0 if f.maximize else 1.0, stops, periodic
-        )
+        terms = [(c.function, t, c.lower) for c, t in zip(f.constraints, times, strict=True) if c.function is not None]
         if f.final_cost is not None:
-            _core.seek_index_add_term(self.handle, self._handle(f.final_cost), len(stops), np.empty(0))
-        for c, time in zip(f.constraints, times, strict=True):
-            if c.function is not None:
-                _core.seek_index_add_term(self.handle, self._handle(c.function), stops.searchsorted(time) + 1, c.lower)
+            terms.append((f.final_cost, f.grid.tf, np.empty(0)))
+        sign = -1.0 if f.maximize else 1.0
+        self.handle = _core.seek_index_new(handles, len(terms), f.compiled, f.algebraic, sign, stops, periodic)
+        for place, (function, time, targets) in enumerate(terms, 1):
+            _core.seek_index_set_term(self.handle, place, self._handle(function), stops.searchsorted(time) + 1, targets)
         # Fortran meets the rows in order of time, and the periodic ones last.
         met = [np.inf if c.function is None else t for c, t in zip(f.constraints, times, strict=True) for _ in c.lower]
         self._row_order = np.argsort(np.argsort(met, kind="stable"))

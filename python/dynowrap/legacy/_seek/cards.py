@@ -20,9 +20,9 @@ _BYTE_ORDER_MARKS = {
 }
 # What word processors put in place of a minus and a blank.
 _LOOKALIKES = str.maketrans("\u2212\u2013\u00a0\u202f", "--  ")
-_REAL = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[ED]([+\- ]?[0-9]+)|([+-][0-9]+))?", re.I | re.ASCII)
+_REAL = re.compile(r"([+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]+))(?:[ED]([+\- ]?[0-9]+)|([+-][0-9]+))?", re.I | re.ASCII)
 _SEQUENCE_NUMBER = re.compile(r" *(?:[0-9][0-9 ]*|[0-9]*[A-Z][\w .-]*)", re.I | re.ASCII)
-_CONTINUATION = re.compile(r"\s*C(?!\s*O\s*(?:S\s*H?|T\s*A\s*N)\s*\()", re.I)
+_CONTINUATION = re.compile(r"\s*C(?!\s*O\s*(?:S\s*+H?|T\s*A\s*N)\s*\()", re.I)
 
 
 def decode(data: bytes) -> str:
@@ -42,7 +42,9 @@ class Cards:
     """Hands out the cards in order. A blank line is skipped, or with `blanks_count` read as a card of zeros."""
 
     def __init__(self, text: str, *, blanks_count: bool = False) -> None:
-        lines = [Span(number, 1, line.rstrip()) for number, line in enumerate(re.split(r"\r*\n|\r", text.rstrip()), 1)]
+        lines = [
+            Span(number, 1, line.rstrip()) for number, line in enumerate(re.split(r"\r{0,2}\n|\r", text.rstrip()), 1)
+        ]
         self._end = Span(len(lines) + bool(lines[-1].text), 1, "")
         lines = [line for line in lines if not line.text.lstrip().startswith(("!", "#"))]
         self._cards = [line for line in reversed(lines) if line.text or blanks_count]  # The next is the last.
