@@ -14,7 +14,7 @@ from dynowrap import legacy
 
 def by_seek(spoil, **options):
     return legacy.seek(
-        lambda x: spoil(np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)), [-1, 1, 0], **options
+        lambda x: spoil(np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)), np.zeros(6), **options
     ).x
 
 
