@@ -54,7 +54,7 @@ def ten_thousand_solves():
 
     unreachable = [dw.Final(lambda t, x, u, p: [x[0], x[0]], equals=[0, 1])]
     kept = {method: dw.Solver(tiny(method), **using(method)) for method in METHODS}
-    frequent = [kept[method].solve for method in METHODS[:3]] * 4 + [kept["multiple-shooting"].solve] * 20
+    frequent = [kept[method].solve for method in METHODS] + [kept["multiple-shooting"].solve] * 50
     actions = [
         *frequent,
         *(lambda m=m: dw.solve(tiny(m), **using(m)).state(0.05) for m in METHODS),
