@@ -1,6 +1,7 @@
 """Shared by the tests of tracing."""
 
 import numpy as np
+
 from dynowrap._function import Function
 
 EXAMPLE = (0.25, np.array([0.5, 0.7, -0.4]), np.array([0.3]), np.empty(0))

@@ -2,11 +2,12 @@
 
 Usage: python tools/literature_references.py [NAME ...]
 
-Radau collocation is refined until SciPy's replay of the answer is feasible and its cost has settled. The stored
-cost is that of the replay. dynowrap takes no part.
+Radau collocation is refined until SciPy's replay of the answer is feasible and its cost has settled. The stiff
+problem goes to CVODES and SciPy's SLSQP instead. The stored cost is that of the replay. dynowrap takes no part.
 """
 
 import dataclasses
+import functools
 import json
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("benchmarks", "tests")]
 
@@ -21,6 +23,7 @@ from judge import replay  # noqa: E402
 from literature.problems import PROBLEMS, REFERENCE_FILE  # noqa: E402
 
 SETTLED, FEASIBLE = 1e-5, 1e-5
+IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-10, "mu_init": 1e-4, "bound_relax_factor": 0, "max_iter": 500}
 NODES = ca.collocation_points(3, "radau")
 
 
@@ -86,16 +89,46 @@ def collocate(case, steps, guess):
     opti.set_initial(u, guess.u)
     opti.set_initial(stretch, 1)
     opti.minimize(cost / max(1, abs(opti.value(cost, opti.initial()))))
-    ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-10, "mu_init": 1e-4, "bound_relax_factor": 0, "max_iter": 500}
-    opti.solver("ipopt", {"print_time": False, "expand": True, "detect_simple_bounds": True}, ipopt)
+    opti.solver("ipopt", {"print_time": False, "expand": True, "detect_simple_bounds": True}, IPOPT)
     value = opti.solve().value
     return Answer(np.reshape(value(u), u.shape), value(tf), shares, np.reshape(value(x), x.shape))
 
 
+def shoot(case, steps, guess):
+    """For a stiff fed-batch, whose thin layers no fixed mesh resolves. Paths hold at `steps` points an interval."""
+    x, u = ca.SX.sym("x", len(case.x0)), ca.SX.sym("u", len(case.controls))
+    rates = ca.vertcat(*case.dynamics(0, ca.vertsplit(x), ca.vertsplit(u), ()))
+    times = np.linspace(0, case.tf / case.intervals, steps + 1)[1:]
+    accuracy = {"reltol": 1e-11, "abstol": 1e-13, "max_num_steps": 10**5}
+    advance = ca.integrator("advance", "cvodes", {"x": x, "p": u, "ode": rates}, 0, times, accuracy)
+
+    @functools.cache
+    def cost_and_limits(unknowns):
+        state, limits = case.x0, []
+        for control in np.reshape(unknowns, guess.u.shape).T:
+            states = advance(x0=state, p=control)["xf"].full()
+            limits += np.ravel(case.path_nonpositive(0, states, control, ())).tolist()
+            state = states[:, -1]
+        end = (case.tf, state, control, ())
+        return case.final_cost(*end), np.array([*limits, *case.final_nonpositive(*end)])
+
+    result = minimize(
+        lambda y: cost_and_limits(tuple(y))[0],
+        guess.u.ravel(),
+        method="SLSQP",
+        bounds=np.repeat(np.array(case.controls)[:, 1:], case.intervals, axis=0),
+        constraints={"type": "ineq", "fun": lambda y: -cost_and_limits(tuple(y))[1]},
+        options={"eps": 1e-4, "ftol": 1e-7, "maxiter": 200},
+    )
+    if not result.success:
+        raise RuntimeError(result.message)
+    return dataclasses.replace(guess, u=result.x.reshape(guess.u.shape))
+
+
 def reference(case):
     answer, previous = first_guess(case), np.inf
-    for steps in (2, 4, 8, 16, 32, 64)[case.concentrations + case.stiff :]:
-        answer = collocate(case, steps, answer)
+    for steps in (2, 4, 8, 16, 32, 64)[case.concentrations :]:
+        answer = (shoot if case.stiff else collocate)(case, steps, answer)
         cost, violation = replay(case, answer.u.T, (), answer.tf)
         if abs(cost - previous) <= SETTLED * abs(cost) and violation <= FEASIBLE:
             return {"cost": float(f"{cost:.9g}"), "tf": float(f"{answer.tf:.7g}"), "steps": steps}

@@ -1,7 +1,7 @@
 """Awkward optimal control problems from the literature, in the solver-neutral form of the benchmark cases.
 
 Every guess is a constant. Controls are piecewise constant on equal intervals, and each `optimum` is for that grid;
-`tools/literature_references.py` finds them with IPOPT. A name in a comment is the one the problem is known by.
+`tools/literature_references.py` finds them with other solvers. A name in a comment is the one the problem is known by.
 """
 
 import dataclasses

@@ -8,7 +8,6 @@ import types
 from math import exp, sqrt
 from typing import NamedTuple
 
-import dynowrap as dw
 import numpy as np
 import pytest
 import scipy.interpolate
@@ -16,6 +15,8 @@ import scipy.linalg
 import scipy.sparse
 import scipy.special
 from trace_checks import assert_same_everywhere, traced
+
+import dynowrap as dw
 
 GRID = np.array([-2.0, -0.5, 0.3, 1.0, 2.5])
 TABLE = np.array([1.0, -1.0, 0.5, 2.0, 0.0])

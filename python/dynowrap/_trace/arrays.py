@@ -153,7 +153,7 @@ class InputArray(np.ndarray):
     """Symbols and numbers in place of an array of floats, with NumPy's own fast indexing."""
 
     __array_ufunc__ = _array_ufunc
-    __array_function__ = _array_function
+    __array_function__ = _array_function  # type: ignore[assignment]
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         if np.dtype(dtype) in (float, object) or (np.dtype(dtype).kind == "i" and is_mask(self) and has_symbols(self)):
