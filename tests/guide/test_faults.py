@@ -154,7 +154,7 @@ def test_a_stream_that_fails_ends_the_solve():
 
 def test_failures_say_why():
     impossible = run(problems.minimum_time(), uu=0.5)
-    assert not impossible.success and "constraints" in impossible.message
+    assert not impossible.success and "constraints are missed by up to 0.5" in impossible.message
     blow_up = legacy.dyno(lambda t, x, u, p, flag: 1 + x**2, None, None, nsta=1, t=[2], ifail=-1, info={3: 0})
     assert blow_up.ifail == 8 and "t = 0.78539" in blow_up.message
 

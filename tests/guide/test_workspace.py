@@ -108,3 +108,11 @@ def test_missing_derivatives_never_pass_for_an_optimum():
     result = run(altered(problems.initial_state_fit(), "process", -2, lambda result: None))
     assert (result.success, result.ifail) == (False, 17)
     assert "process with flag -2: dsys(1,1)" in result.message
+
+
+@pytest.mark.parametrize(
+    ("problem", "ista"), [(problems.initial_state_fit(), [0]), (problems.terminal_constraints(), [0, 1, 1])]
+)
+def test_a_wrong_ista_never_passes_for_an_optimum(problem, ista):
+    result = run(problem, ista=ista)
+    assert result.ifail == 17 and "ista" in result.message

@@ -1,7 +1,7 @@
 !> The gradient check: adjoints against differences, and the hand-coded derivatives one by one.
 module dynowrap_guide_audit
    use dynowrap_dyno, only: dyno_t
-   use dynowrap_dyno_problem, only: plan_t
+   use dynowrap_dyno_problem, only: plan_t, row_direct
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_guide_functions, only: block_t, function_t, the_integrands, the_points, the_start
    use dynowrap_guide_problem, only: guide_problem_t
@@ -13,7 +13,7 @@ module dynowrap_guide_audit
    use dynowrap_status, only: status_ok, status_too_large, must_unwind
    implicit none (type, external)
    private
-   public :: compare_gradients, compare_partials
+   public :: compare_gradients, compare_partials, ista_is_doubtful
 
    real(wp), parameter :: agreement = 1e-3_wp, tight = 1e-11_wp
    integer, parameter :: most_lines = 200
@@ -90,6 +90,17 @@ contains
          end associate
       end do
    end subroutine compare_gradients
+
+   !> Whether the latest derivatives show a dependence on the states that `ista` denies.
+   pure logical function ista_is_doubtful(problem)
+      type(guide_problem_t), intent(in) :: problem
+
+      associate (n => problem%options%ntime, nsta => problem%n_states, g => problem%functions(the_points)%matrix, &
+                 integrands => problem%functions(the_integrands)%matrix)
+         ista_is_doubtful = any(problem%row_kind == row_direct .and. (any(g(:, n + 1:n + n*nsta) /= 0, 2) &
+                                                                      .or. any(integrands(:, 2:nsta + 1) /= 0, 2)))
+      end associate
+   end function ista_is_doubtful
 
    !> At the end of each interval, where `xi` has the states.
    recursive subroutine compare_partials(problem, plan, xi, monitor, found, status)

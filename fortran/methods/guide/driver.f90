@@ -2,13 +2,13 @@
 module dynowrap_guide_driver
    use dynowrap_dyno, only: dyno_t
    use dynowrap_dyno_variables, only: variables_t
-   use dynowrap_guide_audit, only: disagreements_t, compare_gradients, compare_partials
+   use dynowrap_guide_audit, only: disagreements_t, compare_gradients, compare_partials, ista_is_doubtful
    use dynowrap_guide_endings, only: explain
    use dynowrap_guide_options, only: options_t, ifail_wrong_gradients, info_differences, info_optimised, info_print, &
                                      task_check, task_optimise, task_simulate
    use dynowrap_guide_problem, only: guide_problem_t
    use dynowrap_guide_report, only: printer_t, level_check, level_iterations, level_summary, level_trajectories, &
-                                    report_pass, report_problem, report_result, report_states
+                                    report_pass, report_problem, report_result, report_states, violation
    use dynowrap_guide_schedule, only: looseness, pass_count, pattern
    use dynowrap_guide_text, only: text
    use dynowrap_guide_unknowns, only: bounds_t, check_unknowns, choose_variables, new_plan, optimised
@@ -57,8 +57,7 @@ contains
       job%found%plan = new_plan(options, unknowns)
       call prepare(job, ista, user, ifail)
       if (ifail == status_ok) call perform(job, task, ifail)
-      call move_alloc(job%message, message)
-      if (.not. allocated(message)) call explain(ifail, options, user%last_fault, job%core%failure_time, message)
+      call conclude(job, ifail, message)
       job%found%counters = job%core%counters
       if (task == task_optimise) call report_result(user, options, job%found%plan, job%found%values, job%found%counters)
       associate (is_news => ifail /= status_ok .or. task == task_check)
@@ -77,6 +76,7 @@ contains
       class(user_t), target, intent(inout) :: user
       type(monitor_t), target :: monitor
       type(job_t), target :: job
+      character(len=:), allocatable :: message
       integer :: status
 
       job%options = options
@@ -85,9 +85,20 @@ contains
       call prepare(job, ista, user, status)
       if (status == status_ok) call simulate(job, .true., status)
       if (status == status_ok) return
-      call explain(status, options, user%last_fault, job%core%failure_time, job%message)
-      call user%say("trawri: "//job%message)
+      call conclude(job, status, message)
+      call user%say("trawri: "//message)
    end subroutine run_trawri
+
+   subroutine conclude(job, status, message)
+      type(job_t), intent(inout) :: job
+      integer, intent(in) :: status
+      character(len=:), allocatable, intent(out) :: message
+
+      call move_alloc(job%message, message)
+      if (allocated(message)) return
+      call explain(status, job%options, job%user%last_fault, job%core%failure_time, &
+                   violation(job%options, job%found%values), message)
+   end subroutine conclude
 
    subroutine check_arguments(task, options, ista, unknowns, bounds, complaint)
       integer, intent(in) :: task, ista(:)
@@ -240,7 +251,9 @@ contains
       if (ending /= status_ok .or. job%options%info(info_differences) == 1) return
       if (all(status /= [status_ok, status_stalled, status_infeasible])) return
       call compare_partials(job%problem, job%found%plan, job%found%xi, job%monitor, partials, ending)
-      if (ending == status_ok .and. partials%count > 0) call check_gradients(job, ending)
+      if (ending == status_ok .and. (partials%count > 0 .or. ista_is_doubtful(job%problem))) then
+         call check_gradients(job, ending)
+      end if
       if (must_unwind(ending) .or. ending == ifail_wrong_gradients) status = ending
       if (ending /= ifail_wrong_gradients .and. allocated(job%message)) deallocate (job%message)
    end subroutine confirm

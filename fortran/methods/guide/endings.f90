@@ -1,6 +1,6 @@
 !> The cause and the remedy of each ending, in the guide's terms.
 module dynowrap_guide_endings
-   use dynowrap_guide_options, only: options_t, info_iterations
+   use dynowrap_guide_options, only: options_t, info_interpolation, info_iterations, rw_tolerance
    use dynowrap_guide_text, only: text
    use dynowrap_guide_user, only: request_t, request_name
    use dynowrap_kinds, only: wp, is_finite
@@ -11,11 +11,11 @@ module dynowrap_guide_endings
    private
    public :: explain
 contains
-   subroutine explain(status, options, last_fault, failure_time, message)
+   subroutine explain(status, options, last_fault, failure_time, violation, message)
       integer, intent(in) :: status
       type(options_t), intent(in) :: options
       type(request_t), intent(in) :: last_fault
-      real(wp), intent(in) :: failure_time
+      real(wp), intent(in) :: failure_time, violation
       character(len=:), allocatable, intent(out) :: message
 
       select case (status)
@@ -36,6 +36,7 @@ contains
       case (status_stalled)
          message = "The optimiser made no more progress. Check the gradients with ifail = -2, make rw(1) and rw(2) " &
                    //"smaller than rw(3), or try the other info(15)."
+         if (options%info(info_interpolation) < 2) message = message//" A higher info(6) gives better gradients."
       case (status_integration_failed)
          message = "The integration failed"
          if (is_finite(failure_time)) message = message//" at t = "//text(failure_time)
@@ -46,6 +47,9 @@ contains
       case default
          message = "The computation ended with status "//text(status)//"."
       end select
+      if (violation > options%rw(rw_tolerance)) then
+         message = message//" The constraints are missed by up to "//text(violation)//"."
+      end if
       if (last_fault%routine /= 0) message = message//" NaN or infinity came from "//trim(request_name(last_fault))//"."
    end subroutine explain
 end module dynowrap_guide_endings

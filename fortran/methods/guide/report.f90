@@ -6,7 +6,7 @@ module dynowrap_guide_report
    use dynowrap_guide_options, only: options_t, info_differences, info_integrator, info_optimiser, info_print
    use dynowrap_guide_text, only: text
    use dynowrap_guide_user, only: user_t, ask_print
-   use dynowrap_kinds, only: wp
+   use dynowrap_kinds, only: wp, all_finite, not_a_number
    implicit none (type, external)
    private
    public :: report_problem, report_pass, report_iteration, report_plan, report_result, report_states, violation
@@ -26,6 +26,7 @@ contains
       real(wp), intent(in) :: values(0:)
 
       violation = abs(maxval([0.0_wp, abs(values(1:options%ncste)), -values(options%ncste + 1:)]))
+      if (.not. all_finite(values)) violation = not_a_number
    end function violation
 
    recursive subroutine report_problem(user, options)
