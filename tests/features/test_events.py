@@ -49,7 +49,8 @@ def test_chattering_ends_with_a_message():
         solution = dw.simulate(ball(0.5, 2))
     assert solution.status == dw.Status.CHATTERING
     assert f"t = {3 * FALL:.3f}"[:-1] in solution.message
-    assert np.isfinite(solution.x[solution.t < 1.3]).all()
+    assert solution.state(1.0)[0] == approx(height(1.0, 0.5), abs=1e-8)
+    assert np.isnan(solution.state(1.5)).all()
 
 
 def test_trial_points_that_chatter_only_shorten_the_step():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from feature_checks import effort, failed, first_state, integrator, replay, solved, state, time
+from feature_checks import double_integrator, effort, failed, first_state, integrator, replay, solved, state, time
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.optimize import minimize_scalar
@@ -194,3 +194,20 @@ def test_square_root_of_a_control_at_its_bound(options):
         running_cost=lambda t, x, u, p: np.sqrt(u[0]), constraints=[dw.Final(state, upper=8)],
     )  # fmt: skip
     assert solved(problem, **options).cost == approx(4, rel=1e-6)
+
+
+def test_least_fuel_sits_on_the_kink_of_abs():
+    """Push for one second, coast for two and brake for one."""
+    problem = dw.Problem(
+        double_integrator, [0, 0], 4, intervals=8, controls=[dw.Control(0, -1, 1)],
+        running_cost=lambda t, x, u, p: abs(u[0]), constraints=[dw.Final(state, equals=[3, 0])],
+    )  # fmt: skip
+    assert solved(problem, method="dyno").cost == approx(2, rel=1e-6)
+
+
+def test_exact_penalty_on_the_final_state():
+    problem = dw.Problem(
+        integrator, [1], 2, intervals=5, controls=[dw.Control()], running_cost=effort,
+        final_cost=lambda t, x, u, p: 5 * abs(x[0]),
+    )  # fmt: skip
+    assert solved(problem, method="dyno").cost == approx(0.5, rel=1e-6)

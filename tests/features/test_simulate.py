@@ -53,3 +53,14 @@ def test_tolerances_take_effect():
     problem = dw.Problem(lambda t, x, u, p: [x[1], -x[0]], [0, 1], 50, intervals=1)
     errors = [abs(dw.simulate(problem, rtol=tol, atol=tol).x[-1, 0] - np.sin(50)) for tol in (1e-4, 1e-12)]
     assert errors[1] < 1e-10 < 1e-7 < errors[0] < 1e-2
+
+
+@pytest.mark.parametrize("second", [1, 1e5])
+def test_state_that_starts_suddenly_from_zero(second):
+    problem = dw.Problem(lambda t, x, u, p: [float(t > 0.37 * second)], [0], second, intervals=2)
+    assert dw.simulate(problem, compile=False).x[-1, 0] == approx(0.63 * second, rel=1e-8)
+
+
+def test_state_that_is_only_rounding_noise():
+    problem = dw.Problem(lambda t, x, u, p: [1e7 * np.cos(t), (x[0] + 0.1) - x[0] - 0.1], [3e7, 0], 10)
+    assert_allclose(dw.simulate(problem).x[-1], [3e7 + 1e7 * np.sin(10), 0], atol=1e-6, rtol=1e-9)

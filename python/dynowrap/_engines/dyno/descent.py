@@ -5,20 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynowrap._basis import Array
-from dynowrap._engines.dyno import scaling
+from dynowrap._engines.dyno import checks, scaling
 from dynowrap._engines.dyno.layout import Coordinates
 from dynowrap._engines.dyno.polynomials import broken_limits
 from dynowrap._engines.dyno.session import Optimum, Pass
 from dynowrap._engines.dyno.sites import around_peaks
-from dynowrap._engines.dyno.transcription import TIGHTEST_RTOL, Interrupted, Transcription, unless_interrupted
+from dynowrap._engines.dyno.transcription import Interrupted, Transcription, unless_interrupted
 from dynowrap._engines.protocol import Point
-from dynowrap._formulation import Formulation
 from dynowrap._status import Status
-from dynowrap._trace.record import Op
 
 _MOST_ROUNDS = 40
+_MOST_DERIVATIVES = 50_000_000
 _MOST_RESCALINGS = 6
-_SWITCHES = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
 _EQUALITY_REMAINDER = 1e-3  # Of its size: what an equality path may keep between its sites.
 
 
@@ -31,15 +29,6 @@ class Budget:
 
     def is_spent(self) -> bool:
         return self.used >= self.limit
-
-
-def may_switch(formulation: Formulation) -> bool:
-    """Whether the right-hand side may jump where no event says so. Adjoints would miss the shift of that instant."""
-    f = formulation
-    integrated = [f.dynamics, f.running_cost, *[c.function for c in f.constraints if c.kind == "integral"]]
-    return not f.discrete and any(
-        g.record is None or np.isin(g.record.code[:, 0], _SWITCHES).any() for g in integrated if g is not None
-    )
 
 
 class Descent:
@@ -72,6 +61,8 @@ class Descent:
         if base.status != Status.SUCCESS:
             return base.status
         self.began = True
+        if len(self.plan) * len(task.table.kinds) > _MOST_DERIVATIVES and len(task.layout.entry):
+            return Status.TOO_LARGE
         self._use_scales(scaling.first_scales(task, self.plan, base, probe=task.layout.start.states is None))
         if not len(task.layout.entry):
             return self._judge_fixed_plan()
@@ -94,7 +85,7 @@ class Descent:
         if len(scale):
             self.task.session.set_variables(self._coordinates)
             self._hessian = scaling.first_hessian(self.task, self._coordinates, self._coordinates.of_plan(self.plan))
-            self._least_curvature = self._hessian.diagonal()
+            self._least_curvature = np.minimum(self._hessian.diagonal(), 1 / self.task.formulation.intervals)
 
     def _optimise(self, last_iteration: int) -> Optimum:
         task, used = self.task, self.budget.used
@@ -114,24 +105,34 @@ class Descent:
         task = self.task
         if task.cover(result.grid[-1]) or self._rescale(result):
             return None
-        if found.status != Status.SUCCESS and not self._stalled_in_noise(found, result):
-            return None if self._distrust_adjoints() or self._restart(found) else found.status
+        if not self._has_converged(found, result):
+            if self._distrust_adjoints() or self._restart(found):
+                return None
+            return Status.STALLED if found.status == Status.SUCCESS else found.status
         result = task.integrate(self.plan)  # The search for peaks reads the latest pass.
         worst, peaks = task.violations(result, floor=self._allowance())
         if np.isnan(worst).any():
-            self.not_finite_at = self.task.session.not_finite_at()
+            self.not_finite_at = task.session.not_finite_at()
             return Status.NOT_FINITE
         if self._refine(result, peaks) or self._distrust_adjoints():
             return None
-        if not self._is_accurate(result):
-            if task.rtol > TIGHTEST_RTOL:
-                task.rtol = max(task.rtol / 100, TIGHTEST_RTOL)
-                return None
-            self.detail = "The result still changed at the tightest tolerance; the dynamics may be too unstable."
-            return Status.INTEGRATION_FAILED
-        if not self._is_stationary(found):
-            return None if self._restart(found) else Status.STALLED
-        return self._judge_feasibility(result, worst)
+        if checks.agree(task, result, task.integrate(self.plan, task.finer_rtol()), 3 * self._allowance()):
+            return self._judge_feasibility(worst)
+        if task.tighten():
+            return None
+        self.detail = "The result still changed at the tightest tolerance; the dynamics may be too unstable."
+        return Status.INTEGRATION_FAILED
+
+    def _has_converged(self, found: Optimum, result: Pass) -> bool:
+        """Whether the point is feasible and stationary. The SQP stalls at some that are, for noise or for a kink."""
+        task, allowance = self.task, self._allowance()
+        feasible = (task.table.excess(result.values) <= allowance * task.row_sizes()).all()
+        if found.status not in (Status.SUCCESS, Status.STALLED) or not feasible:
+            return False
+        stationarity, limit = checks.Stationarity(task, self._coordinates, found), 2 * allowance**0.5
+        if found.status == Status.SUCCESS and stationarity.is_within(limit):
+            return True
+        return stationarity.gain_left(self._least_curvature) <= 3 * allowance or stationarity.holds_at_a_kink(limit)
 
     def _allowance(self) -> float:
         """The error in a row, relative to its size, that counts as none."""
@@ -151,34 +152,18 @@ class Descent:
         if not self._may_restart or found.status == Status.INFEASIBLE:
             return False
         self._may_restart = False
-        self.task.rtol = max(self.task.rtol / 100, TIGHTEST_RTOL)
+        self.task.tighten()
         self._use_scales(self._coordinates.scale)
         return True
 
     def _distrust_adjoints(self) -> bool:
-        """Compare them with a difference along one direction; if they fail, use differences from now on."""
-        task, coordinates = self.task, self._coordinates
-        if task.differences or not may_switch(task.formulation):
-            return False
-        y = coordinates.of_plan(self.plan)
-        direction = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)
-        direction[y + 2e-3 * direction > coordinates.upper] *= -1
-        # A true error stays when the step and the tolerance shrink; truncation and noise do not.
-        tighter = max(task.rtol / 100, TIGHTEST_RTOL)
-        if self._disagree(y, 1e-3 * direction, task.rtol) and self._disagree(y, 3e-5 * direction, tighter):
-            task.differences, task.rtol = True, tighter
-        return task.differences
-
-    def _disagree(self, y: Array, step: Array, rtol: float) -> bool:
+        """If they prove wrong here, use differences from now on."""
         task = self.task
-        task.send_sizes(rtol)
-        status, values, gradients = task.session.gradients(self.plan, y)
-        if unless_interrupted(status) != Status.SUCCESS:
+        if task.differences or not checks.adjoints_fail(task, self._coordinates, self._coordinates.of_plan(self.plan)):
             return False
-        near, far = (task.integrate(self._coordinates.plan(y + k * step), rtol).values for k in (1, 2))
-        error = np.abs((4 * near - far - 3 * values) / 2 - step @ gradients)
-        doubt = 1e-3 * (np.abs(step) @ np.abs(gradients)) + 0.1 * np.abs(far - 2 * near + values)
-        return bool((error > doubt + 100 * rtol * task.row_sizes()).any())
+        task.differences = True
+        task.tighten()
+        return True
 
     def _refine(self, result: Pass, peaks: Array) -> bool:
         """Enforce paths and the limits of controls where they are broken; tell whether they were anywhere."""
@@ -203,48 +188,9 @@ class Descent:
         task.rebuild()
         return True
 
-    def _is_accurate(self, result: Pass) -> bool:
-        """Whether a much tighter integration gives the same cost, constraints and states."""
-        task = self.task
-        if task.formulation.discrete:
-            return True
-        finer = task.integrate(self.plan, task.rtol / 100)
-        allowed = 3 * self._allowance()
-        return bool(
-            (np.abs(finer.values - result.values) <= allowed * task.row_sizes()).all()
-            and (np.abs(finer.states - result.states) <= 100 * allowed * task.state_sizes).all()
-        )
-
-    def _stalled_in_noise(self, found: Optimum, result: Pass) -> bool:
-        """Whether the point is feasible, and what is left to gain is lost in the integration's error."""
-        task = self.task
-        if found.status != Status.STALLED or (task.table.excess(result.values) > self._allowance() * task.row_sizes()).any():
-            return False
-        residual, _ = self._residual(found)
-        gain = np.sum(residual**2 / self._least_curvature) / 2
-        return bool(gain <= 3 * self._allowance() * min(max(abs(result.values[0]) / task.function_sizes[0], 0.01), 1))
-
-    def _is_stationary(self, found: Optimum) -> bool:
-        residual, terms = self._residual(found)
-        return bool((residual <= 10 * max(self.tolerance, self.task.rtol) ** 0.5 * np.maximum(terms, 1)).all())
-
-    def _residual(self, found: Optimum) -> tuple[Array, Array]:
-        """The Lagrangian's gradient as far as the bounds let it act, and the magnitude of its terms."""
-        task, coordinates = self.task, self._coordinates
-        task.send_sizes()
-        status, _, gradients = task.session.gradients(self.plan, found.y)
-        weights = np.concatenate(([1.0], -found.multipliers[1:])) / task.function_sizes[0]
-        slope = gradients @ weights
-        residual = np.abs(np.clip(slope, found.y - coordinates.upper, found.y - coordinates.lower))
-        if unless_interrupted(status) != Status.SUCCESS:
-            residual[:] = np.inf
-        return residual, np.abs(gradients) @ np.abs(weights)
-
-    def _judge_feasibility(self, result: Pass, worst: Array) -> Status:
+    def _judge_feasibility(self, worst: Array) -> Status:
         task = self.task
         allowed = 10 * self._allowance()
-        if (task.table.excess(result.values) > allowed * task.row_sizes()).any():
-            return Status.STALLED
         relative = worst / task.function_sizes[1:]
         if (relative > allowed)[~self._equalities].any():
             return Status.STALLED
@@ -258,7 +204,7 @@ class Descent:
         return Status.INFEASIBLE if self.conflict else Status.SUCCESS
 
     def _judge_fixed_plan(self) -> Status:
-        result = self.task.integrate(self.plan, self.task.rtol / 100)
+        result = self.task.integrate(self.plan, self.task.finer_rtol())
         if result.status != Status.SUCCESS:
             return result.status
         worst, _ = self.task.violations(result)

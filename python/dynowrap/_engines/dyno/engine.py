@@ -20,7 +20,7 @@ from dynowrap._formulation import Formulation
 from dynowrap._status import Status
 from dynowrap._watch import Watch
 
-MAX_UNKNOWNS = 3000
+_MAX_UNKNOWNS, _MAX_ROWS = 3000, 10000
 _TOLERANCE, _RTOL, _SIMULATION_RTOL = 1e-9, 1e-9, 1e-10
 _ITERATIONS, _ITERATIONS_PER_START = 3000, 1500
 _MOST_NODE_VALUES = 300
@@ -46,12 +46,14 @@ class DynoEngine:
         unknowns = int(f.p.free.sum() + f.x0.free.sum() + (f.grid.free if f.grid.equal else f.grid.lengths.free.sum()))
         for k in np.flatnonzero(controls.lower < controls.upper):
             unknowns += f.intervals * (controls.degree[k] + 1) - (f.intervals - 1) * controls.continuous[k]
-        if unknowns <= MAX_UNKNOWNS:
-            return None
-        return (
-            f"Its dense SQP takes at most {MAX_UNKNOWNS:,} unknowns, and there are {unknowns:,}: use fewer intervals, "
-            "or 'multiple-shooting' with a model that can be traced."
-        )
+        rows = sum(len(c.lower) * (f.intervals if c.kind == "path" else 1) for c in f.constraints)
+        for count, limit, what in (unknowns, _MAX_UNKNOWNS, "unknowns"), (rows, _MAX_ROWS, "constraint rows"):
+            if count > limit:
+                return (
+                    f"Its dense SQP takes at most {limit:,} {what}, and there are {count:,}: use fewer intervals, "
+                    "or 'multiple-shooting' with a model that can be traced."
+                )
+        return None
 
     def simulate(self, start: Start, watch: Watch) -> Outcome:
         f, self._session.watch = self._formulation, watch
@@ -60,9 +62,14 @@ class DynoEngine:
             task = Transcription(self._session, Layout(f, start), self._options, _SIMULATION_RTOL, sites)
             task.lower[:], task.upper[:] = -np.inf, np.inf
             try:
-                return describe(task, task.layout.guess, task.survey(task.layout.guess))
+                if self._options.atol is None:
+                    result = task.survey(task.layout.guess)
+                else:
+                    task.state_sizes[: task.layout.differential] = 1
+                    result = task.integrate(task.layout.guess)
             except Interrupted:
-                return describe(task, task.layout.guess, self._session.latest)
+                result = self._session.latest
+            return describe(task, task.layout.guess, result)
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
         self._session.watch = watch

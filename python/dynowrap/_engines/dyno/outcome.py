@@ -9,9 +9,10 @@ from dynowrap._basis import Array
 from dynowrap._engines.dyno.descent import Descent
 from dynowrap._engines.dyno.polynomials import broken_limits
 from dynowrap._engines.dyno.session import Pass
-from dynowrap._engines.dyno.transcription import TIGHTEST_RTOL, Interrupted, Transcription
+from dynowrap._engines.dyno.transcription import Interrupted, Transcription
 from dynowrap._engines.protocol import Outcome
 from dynowrap._status import Status
+from dynowrap._trajectory import Trajectory
 from dynowrap._watch import Watch
 
 _GRACE_SECONDS = 0.25  # Past the time limit, for describing the best point.
@@ -36,9 +37,18 @@ def describe(task: Transcription, plan: Array, result: Pass) -> Outcome:
         outcome.not_finite_at = result.not_finite_at
     elif result.status != Status.TIME_LIMIT:
         outcome.failed_at = result.reached
-    if result.status == Status.SUCCESS and not f.discrete:
-        outcome.trajectory = task.session.trajectory(10 * task.rtol * np.maximum(result.largest, 1e-300))
+    if not f.discrete:
+        outcome.trajectory = _trajectory(task, result)
     return outcome
+
+
+def _trajectory(task: Transcription, result: Pass) -> Trajectory | None:
+    known = task.session.trajectory(10 * task.rtol * np.maximum(result.largest, 1e-300))
+    if known is None or result.status == Status.SUCCESS:
+        return known
+    unknown = np.full((2, task.formulation.n), np.nan)
+    times = np.append(known.t, [known.t[-1], result.grid[-1]])
+    return Trajectory(times, np.vstack((known.x, unknown)), np.vstack((known.slope, np.zeros_like(unknown))))
 
 
 def _violation(task: Transcription, plan: Array, result: Pass) -> float:
@@ -59,7 +69,7 @@ def describe_plan(descent: Descent) -> Outcome:
         session.watch = Watch(_GRACE_SECONDS if descent.status == Status.TIME_LIMIT else None)
     try:
         tighter = descent.status == Status.SUCCESS
-        result = task.integrate(descent.plan, max(task.rtol / 100, TIGHTEST_RTOL) if tighter else None)
+        result = task.integrate(descent.plan, task.finer_rtol() if tighter else None)
     except Interrupted:
         result = session.latest
     outcome = describe(task, descent.plan, result)

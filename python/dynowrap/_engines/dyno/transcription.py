@@ -10,8 +10,9 @@ from dynowrap._engines.dyno.table import Site, Table, numbered_rows
 from dynowrap._engines.protocol import Options
 from dynowrap._status import Status
 
-TIGHTEST_RTOL = 1e-13
 INTERRUPTIONS = (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
+_TIGHTEST_RTOL = 1e-12
+_LEAST_ATOL = 1e-14  # Times a state's size. Below it, no step that t can resolve gets past a jump in the rates.
 _UNKNOWN_SIZE = 1e-6  # Too small a size costs a few steps; too large a size costs the answer.
 _ATOL_SHARE = 0.01  # By default, atol is this share of rtol times each state's size.
 
@@ -84,12 +85,20 @@ class Transcription:
     def row_sizes(self) -> Array:
         return np.concatenate((self.function_sizes, self.sizes))[self.table.kinds]
 
+    def finer_rtol(self) -> float:
+        return max(self.rtol / 100, min(self.rtol, _TIGHTEST_RTOL) / 10)
+
+    def tighten(self) -> bool:
+        """Integrate more accurately from now on, if that is possible."""
+        earlier, self.rtol = self.rtol, max(self.rtol / 100, min(self.rtol, _TIGHTEST_RTOL))
+        return self.rtol < earlier
+
     def send_sizes(self, rtol: float | None = None) -> None:
         """Call after changing sizes or tolerances. An `rtol` given here serves until the next call."""
         f, layout, rtol = self.formulation, self.layout, rtol or self.rtol
         # A tighter run gains still more in atol, since an error in a small state may grow with the state.
         tightening = min(rtol / self._first_rtol, 1.0)
-        atol = _ATOL_SHARE * rtol * tightening**0.5
+        atol = max(_ATOL_SHARE * rtol * tightening**0.5, _LEAST_ATOL)
         if self._atol is not None:
             atol = max(self._atol / self.state_sizes.max() * tightening, 1e-30)
         controls = np.repeat(self.sizes[1 + f.n : 1 + f.n + f.m], np.diff(f.controls.offset))
@@ -110,7 +119,12 @@ class Transcription:
 
     def survey(self, plan: Array, rtol: float | None = None) -> Pass:
         """Integrate with no knowledge of the states' sizes, and learn them."""
-        result = self.integrate(plan, rtol)
+        unknown = self.layout.start.x0.guess == 0
+        result = self.integrate(plan, rtol, 2000 + 100 * self.formulation.intervals if unknown.any() else ANY_STEPS)
+        if result.status == Status.INTEGRATION_FAILED and unknown.any():
+            # A state that rests at zero cannot be followed so closely through rounding noise or a sudden start.
+            self.state_sizes[unknown] = max(self.state_sizes.max(), 1.0)
+            result = self.integrate(plan, rtol)
         for _ in range(8):
             shrunk = (result.largest > 0) & (result.largest < 0.01 * self.state_sizes)
             if result.status != Status.SUCCESS or not shrunk.any():
