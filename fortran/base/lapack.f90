@@ -3,7 +3,7 @@ module dynowrap_lapack
    use dynowrap_kinds, only: wp
    implicit none (type, external)
    private
-   public :: dgetrf, dpotrf, dgeqp3, dormqr, dsyev
+   public :: dgetrf, dpotrf, dgeqp3, dsyev
 
    interface
       subroutine dgetrf(m, n, a, lda, ipiv, info)
@@ -32,17 +32,6 @@ module dynowrap_lapack
          real(wp), intent(out) :: tau(min(m, n)), work(lwork)
          integer, intent(out) :: info
       end subroutine dgeqp3
-
-      subroutine dormqr(side, trans, m, n, k, a, lda, tau, c, ldc, work, lwork, info)
-         import :: wp
-         implicit none (type, external)
-         character(len=1), intent(in) :: side, trans
-         integer, intent(in) :: m, n, k, lda, ldc, lwork
-         real(wp), intent(in) :: a(lda, k), tau(k)
-         real(wp), intent(inout) :: c(ldc, n)
-         real(wp), intent(out) :: work(lwork)
-         integer, intent(out) :: info
-      end subroutine dormqr
 
       subroutine dsyev(jobz, uplo, n, a, lda, w, work, lwork, info)
          import :: wp

@@ -5,14 +5,14 @@
 !> `status_too_large`. The solves are plain loops over the factors, so they have no way to fail.
 module dynowrap_linear_algebra
    use dynowrap_kinds, only: wp
-   use dynowrap_lapack, only: dgeqp3, dgetrf, dormqr, dpotrf, dsyev
+   use dynowrap_lapack, only: dgeqp3, dgetrf, dpotrf, dsyev
    use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite, status_singular, status_stalled, &
                               status_too_large
    implicit none (type, external)
    private
-   public :: lu_factor, lu_solve, lu_solve_transposed, cholesky_factor, cholesky_solve
-   public :: solve_lower, solve_lower_transposed, solve_upper, solve_upper_transposed
-   public :: qr_factor, qr_rank, qr_multiply, symmetric_eigen
+   public :: lu_factor, lu_solve, cholesky_factor, cholesky_solve
+   public :: solve_upper
+   public :: qr_factor, qr_rank, symmetric_eigen
 
    integer, parameter :: largest_own_block = 24  !! Up to this order a call to LAPACK costs more than the work.
    integer, parameter :: lapack_block = 32
@@ -93,21 +93,6 @@ contains
       end do
    end subroutine lu_solve_matrix
 
-   pure subroutine lu_solve_transposed(factors, pivots, b)
-      real(wp), contiguous, intent(in) :: factors(:, :)
-      integer, contiguous, intent(in) :: pivots(:)
-      real(wp), contiguous, intent(inout) :: b(:)
-      integer :: k
-
-      call solve_upper_transposed(factors, b)
-      do k = size(b) - 1, 1, -1
-         b(k) = b(k) - dot_product(factors(k + 1:size(b), k), b(k + 1:))
-      end do
-      do k = size(b), 1, -1
-         if (pivots(k) /= k) call swap(b(k), b(pivots(k)))
-      end do
-   end subroutine lu_solve_transposed
-
    !> A = L L' in place, from the lower triangle; the upper one is zeroed. Not positive definite: `status_singular`.
    subroutine cholesky_factor(a, status)
       real(wp), contiguous, intent(inout) :: a(:, :)
@@ -144,7 +129,7 @@ contains
       call solve_lower_transposed(factor, b)
    end subroutine cholesky_solve
 
-   !> The four triangular solves use the leading block of order size(b), so pass the whole array, not a section.
+   !> The triangular solves use the leading block of order size(b), so pass the whole array, not a section.
    pure subroutine solve_lower(a, b)
       real(wp), contiguous, intent(in) :: a(:, :)
       real(wp), contiguous, intent(inout) :: b(:)
@@ -177,16 +162,6 @@ contains
       end do
    end subroutine solve_upper
 
-   pure subroutine solve_upper_transposed(a, b)
-      real(wp), contiguous, intent(in) :: a(:, :)
-      real(wp), contiguous, intent(inout) :: b(:)
-      integer :: k
-
-      do k = 1, size(b)
-         b(k) = (b(k) - dot_product(a(:k - 1, k), b(:k - 1)))/a(k, k)
-      end do
-   end subroutine solve_upper_transposed
-
    !> A(:, order) = Q R in place, with column pivoting: R in the upper triangle, Q as reflectors below it and in `tau`.
    subroutine qr_factor(a, order, tau, status)
       real(wp), contiguous, intent(inout) :: a(:, :)
@@ -215,24 +190,6 @@ contains
          if (.not. abs(factors(rank + 1, rank + 1)) > tolerance*abs(factors(1, 1))) return
       end do
    end function qr_rank
-
-   !> Overwrite b with Q b, or with Q' b. An identity matrix becomes Q.
-   subroutine qr_multiply(factors, tau, b, transposed, status)
-      real(wp), contiguous, intent(in) :: factors(:, :), tau(:)
-      real(wp), contiguous, intent(inout) :: b(:, :)
-      logical, intent(in) :: transposed
-      integer, intent(out) :: status
-      real(wp), allocatable :: work(:)
-      integer :: m, k, info
-
-      m = size(factors, 1)
-      k = minval(shape(factors))
-      status = merge(status_ok, status_bad_argument, size(b, 1) == m .and. size(tau) >= k)
-      if (status /= status_ok .or. min(k, size(b, 2)) == 0) return
-      call allocate_work(work, size(b, 2), status)
-      if (status /= status_ok) return
-      call dormqr("L", merge("T", "N", transposed), m, size(b, 2), k, factors, m, tau, b, m, work, size(work), info)
-   end subroutine qr_multiply
 
    !> Eigenvalues in rising order; the columns of `a` become the eigenvectors.
    subroutine symmetric_eigen(a, values, status)

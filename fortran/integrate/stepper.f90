@@ -12,7 +12,7 @@ module dynowrap_stepper
    integer, parameter, public :: max_degree = 12
    integer, parameter, public :: max_attempts = 400  !! At one step: enough to shorten any to the shortest.
    real(wp), parameter, public :: left_out = 1e30_wp  !! An atol beyond this says nothing of the entry's size.
-   real(wp), parameter, public :: tightest_rtol = 10*epsilon(1.0_wp)
+   real(wp), parameter :: tightest_rtol = 10*epsilon(1.0_wp)
 
    !> Totals since `prepare`. `evaluations` leaves out the system's `difference_evaluations`.
    type, public :: counters_t

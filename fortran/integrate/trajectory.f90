@@ -10,7 +10,7 @@ module dynowrap_trajectory
 
    !> One step: its polynomial is z(:, first:last), in powers of (time - t)/h.
    type, public :: piece_t
-      real(wp) :: t, h, t_end
+      real(wp) :: t, h
       integer :: first, last
    end type piece_t
 
@@ -36,11 +36,10 @@ contains
    end subroutine clear
 
    !> Keep the stepper's last step.
-   pure subroutine append(self, stepper, status, until)
+   pure subroutine append(self, stepper, status)
       class(trajectory_t), intent(inout) :: self
       class(stepper_t), intent(in) :: stepper
       integer, intent(out) :: status
-      real(wp), intent(in), optional :: until  !! Where an event cut the step short.
       integer :: first, last
 
       first = 1
@@ -49,8 +48,7 @@ contains
       call make_room(self, first - 1, last, status)
       if (status /= status_ok) return
       self%count = self%count + 1
-      self%pieces(self%count) = piece_t(stepper%t, stepper%h, stepper%t, first, last)
-      if (present(until)) self%pieces(self%count)%t_end = until
+      self%pieces(self%count) = piece_t(stepper%t, stepper%h, first, last)
       self%z(:, first:last) = stepper%z(:self%width, 0:stepper%degree)
    end subroutine append
 
@@ -98,7 +96,7 @@ contains
       if (present(last)) high = last
       do while (low < high)
          middle = (low + high)/2
-         if ((t - self%pieces(middle)%t_end)*sign(1.0_wp, self%pieces(middle)%h) > 0) then
+         if ((t - self%pieces(middle)%t)*sign(1.0_wp, self%pieces(middle)%h) > 0) then
             low = middle + 1
          else
             high = middle
