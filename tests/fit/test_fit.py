@@ -159,6 +159,16 @@ def test_predator_and_prey_from_plain_guesses():
     np.testing.assert_allclose(dw.fit(problem, (times, y)).p, truth, rtol=0.03)
 
 
+def test_a_guess_of_zero_on_a_saddle():
+    problem = dw.Problem(lambda t, x, u, p: -(p**2) * x, [dw.Free(1)], 5, parameters=[dw.Free(0)])
+    assert dw.fit(problem, decay_data()).p ** 2 == pytest.approx([0.7])
+
+
+def test_data_that_are_all_zero():
+    result = dw.fit(dw.Problem(lambda t, x, u, p: p - x, [0], 5, parameters=[dw.Free(1)]), (TIMES, 0 * TIMES))
+    assert result.success and result.p == pytest.approx([0], abs=1e-9)
+
+
 def test_a_guess_that_blows_up_before_the_data_end():
     problem = dw.Problem(lambda t, x, u, p: p * x**2, [1], 5, parameters=[dw.Free(2)])
     assert dw.fit(problem, (TIMES, 1 / (1 - 0.15 * TIMES))).p == pytest.approx([0.15])

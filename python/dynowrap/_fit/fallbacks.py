@@ -132,14 +132,16 @@ def rescaled_guess(search: "Search") -> Vector | None:
     recipe = objective.recipe._replace(rtol=1e-4, most_steps=1000 + 10 * pieces)
     data = np.concatenate([(run.measured * run.weights)[run.weights != 0] for run in study.runs])
     best, least = None, np.inf
+    start = _with_measured_x0(search)
+    start[study.is_parameter & (start == 0)] = 1.0  # Zero has no scale, and may be a saddle.
     for factor in (0.1, 10.0):
-        x, failures = _with_measured_x0(search), 0
+        x, failures = np.where(study.is_parameter & (factor > 1), start / factor, start), 0
         for _ in range(_DECADES):
             x = np.clip(np.where(study.is_parameter, factor * x, x), study.unknowns.lower, study.unknowns.upper)
             local = objective.linearise(x, search.watch, False, recipe)
             search.heed(local.status)
             failures += bool(local.status)
-            if failures > (1 if factor > 1 else _DECADES) or not x[study.is_parameter].any():
+            if failures > (1 if factor > 1 else _DECADES) or not study.is_parameter.any():
                 break
             # The size of the response is easily mended later, so its shape counts most.
             model = local.residuals + data

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dynowrap._fit.experiment import Experiment, as_experiments
-from dynowrap._fit.objective import LOSSES, Linearisation, Models, Recipe, Sweep
+from dynowrap._fit.objective import LOSSES, Linearisation, Models, Objective, Recipe, Sweep, limits_of
 from dynowrap._fit.result import FitResult
 from dynowrap._fit.search import METHODS, Finding, Search, Settings
 from dynowrap._fit.study import Study
@@ -66,8 +66,16 @@ class Fitter:
             self.study.has_sigma if absolute_sigma is None else checks.flag(absolute_sigma, "absolute_sigma")
         )
         self._guarded = (problem, observe) if any([function.guarded for function in functions]) else None
+        self.study.signal = self.study.signal or self._misfit_at_the_guess()
         if not self.study.compiled:
             warn_untraced(functions, stacklevel=outside_stacklevel())
+
+    def _misfit_at_the_guess(self) -> float:
+        """The scale of the residuals when the data, being all zero, give none."""
+        study, guess = self.study, self.study.unknowns.guess
+        objective = Objective(Models(study), study.runs, limits_of(study, guess), self.settings.recipe.rough())
+        size = math.hypot(*objective.linearise(guess, Watch(self.time_limit), differentiate=False).residuals.tolist())
+        return 1e-3 * size if size > 0 else 0.0
 
     def fit(self) -> FitResult:
         shown = someone_is_watching() if self._progress is None else self._progress

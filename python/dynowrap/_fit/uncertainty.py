@@ -38,6 +38,7 @@ def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma
     room = np.minimum(x - unknowns.lower, unknowns.upper - x)
     inert = lengths * size <= _LEAST_EFFECT * study.signal
     at_bound = (room == 0) | (~inert & (room <= 1e-6 * size) & (room * lengths <= 1e-7 * study.signal))
+    at_bound |= unknowns.log & inert & (x < 1e-6 * guess)  # On its way to zero, which it cannot reach.
     inert &= ~at_bound | (lengths == 0)
     resolution = 1e-4 if finding.recipe.by_differences else max(1e-7 if study.compiled else 1e-6, finding.recipe.rtol)
 
