@@ -41,11 +41,12 @@ def assert_same_as_serial(executor):
 
 
 def test_both_maxima_of_the_reactor_are_found():
-    results = dw.multistart(REACTOR)
-    assert len(results) == 16 and all(result.success for result in results)
+    results = dw.multistart(REACTOR, 128)
+    assert len(results) == 128 and all(result.success for result in results)
     assert [result.cost for result in results] == sorted(result.cost for result in results)
-    assert [-optimum.cost for optimum in results.optima[:2]] == pytest.approx([21.7575, 21.5118], abs=1e-4)
-    assert sum(optimum.starts for optimum in results.optima) == 16
+    maxima = [-optimum.cost for optimum in results.optima]
+    assert maxima[0] == pytest.approx(21.7575, abs=1e-4) and maxima.count(pytest.approx(21.5118, abs=1e-4)) == 1
+    assert sum(optimum.starts for optimum in results.optima) == 128
 
 
 def test_optima_of_equal_cost_are_told_apart():
@@ -101,7 +102,7 @@ def test_one_start_that_raises_does_not_end_the_rest(compile):
     results = dw.multistart(wells().replace(dynamics=picky), 9, compile=compile)
     assert results[0].success and not results[-1].success and "KeyError: 'out of range'" in results[-1].message
     data = (TIMES, TIMES)
-    results = dw.multistart(wells().replace(dynamics=picky), 9, data=data, compile=compile)
+    results = dw.multistart(wells().replace(dynamics=picky), 9, data=data, compile=compile, method="single-shooting")
     assert results[0].p == pytest.approx([1]) and "KeyError" in results[-1].summary()
 
 

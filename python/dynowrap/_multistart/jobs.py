@@ -21,7 +21,7 @@ from dynowrap._status import Status
 from dynowrap._trace import TraceWarning
 from dynowrap._watch import Watch
 
-_CONTROL_LEVELS = 4  # Independent values on every interval would all average out to the same mid-range control.
+_CONTROL_LEVELS = 6  # Independent values on every interval would all average out to the same mid-range control.
 _DECADES = 2.0
 _DECADES_OF_TIME_AND_CONTROL = 0.5
 _SECONDS_BEFORE_LISTENING = 0.1
@@ -113,6 +113,8 @@ class SolveJob(Cancellable, Solver):
     def _controls(self, shares: Array) -> Array:
         controls, intervals = self._formulation.controls, self._formulation.intervals
         values = np.tile(controls.guess, (len(shares), 1, 1))
+        # Optimal controls tend to ride their bounds, so a third of the levels start on each.
+        shares = np.clip(3 * shares - 1, 0.0, 1.0)
         level_of = np.arange(intervals) * shares.shape[1] // intervals
         for k, continuous in enumerate(controls.continuous):
             own = values[1:, :, controls.offset[k] : controls.offset[k + 1]]
