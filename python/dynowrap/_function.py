@@ -12,8 +12,8 @@ import numpy as np
 
 from dynowrap._model import Model, Vector
 from dynowrap._signal import SIGNAL_CALLS, Signal, SignalCalls
-from dynowrap._trace import TraceWarning, inline
-from dynowrap._trace.arrays import InputArray, objects
+from dynowrap._trace import TraceWarning
+from dynowrap._trace.arrays import InputArray
 from dynowrap._trace.breakpoints import find_breakpoints, times_between_comparisons
 from dynowrap._trace.reach import reachable
 from dynowrap._trace.record import Record
@@ -60,7 +60,7 @@ class Function:
             raise TypeError(f"`{name}` must be callable; got {function!r}.")
         self.function, self.name = function, name
         point, shapes = _flatten(arguments)
-        self.n_in, self._call = len(point), _caller(shapes)
+        self.n_in, self._shapes, self._call = len(point), shapes, _caller(shapes)
         signal_calls: SignalCalls = []
         context = _quiet_context(signal_calls)
         self.value = checked(context.run(self._call, function, point.copy()), name, n_out)
@@ -74,6 +74,12 @@ class Function:
                 raise ValueError(f"`{name}` is too large to trace: {error}, which is the limit. {advice}") from None
         if self.record is None and shapes and not shapes[0]:
             self._signal_times = self._find_signal_times(point, signal_calls)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_call": None}  # A closure, which pickle refuses.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _call=_caller(state["_shapes"]))
 
     @property
     def breakpoints(self) -> Vector:
@@ -90,11 +96,6 @@ class Function:
         """The checked result on copies of `arguments`. Every exception reaches the caller."""
         with np.errstate(all="ignore"):
             return checked(self._call(self.function, _flatten(arguments)[0]), self.name, self.n_out)
-
-    def inline(self, *arguments: Any) -> list[Any]:
-        """The results on the symbols of another trace."""
-        assert self.record is not None
-        return inline(self.record, [entry for argument in arguments for entry in objects(argument).flat])
 
     def model(self, varies: Sequence[bool] | None = None) -> Model:
         return Model(self.record or self.callback(), [True] * self.n_in if varies is None else varies, self.n_out)

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import pickle
 
 import numpy as np
 import pytest
 from scipy.interpolate import interp1d
 from trace_checks import EXAMPLE, traced, wrapped
 
+from dynowrap._function import Function
 from dynowrap._trace import tape
 
 POINT = np.ones(5)
@@ -98,6 +100,11 @@ def test_results_with_one_meaning_are_accepted(function, compile):
     result = wrapped(function, n_out=2, compile=compile)
     assert (result.record is not None) == compile
     assert result.model().evaluate(POINT * 3).tolist() == [1, 3]
+
+
+def test_a_function_pickles_if_its_callable_does():
+    function = pickle.loads(pickle.dumps(Function(np.hypot, name="f", arguments=(1.0, np.ones(1)), compile=False)))
+    assert function.model().evaluate([3, 4]) == [5]
 
 
 def test_arguments_are_copies():

@@ -78,7 +78,7 @@ def test_the_expressions_use_every_operation():
 @pytest.mark.parametrize("seed", SEEDS[:8])
 def test_inlining_composes_records(seed):
     inner, outer = wrap(random_function(seed)), wrap(random_function(seed + 1))
-    record = trace(lambda z: inline(outer.record, [*inner.inline(z), 0.5]), N_IN)
+    record = trace(lambda z: inline(outer.record, [*inline(inner.record, z), 0.5]), N_IN)
     both, x = (
         wrap(lambda x: inline(record, x) if x.dtype == object else outer.plain([*inner.plain(x), 0.5])),
         np.ones(4),

@@ -128,8 +128,8 @@ UFUNCS: dict[str, Callable[..., Scalar]] = {
     "bitwise_and": logical_and,
     "bitwise_or": logical_or,
     "bitwise_xor": logical_xor,
-    "positive": lambda a: a,
-    "conjugate": lambda a: a,
+    **dict.fromkeys(["positive", "conjugate", "real"], lambda a: a),
+    "imag": lambda a: 0.0,
     "fabs": abs,
     "float_power": power,
     "square": lambda a: a * a,
@@ -186,7 +186,8 @@ _METHODS = {
     "__floor__": floor,
     "__ceil__": ceil,
     "__trunc__": trunc,
-    "real": property(UFUNCS["positive"]),
+    "real": property(UFUNCS["real"]),
+    "imag": property(UFUNCS["imag"]),
 }
 for _name, _function in _METHODS.items():
     setattr(Symbol, _name, _function)
