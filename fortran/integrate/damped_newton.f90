@@ -3,7 +3,7 @@
 !> Progress is judged on Newton corrections rather than residuals (Deuflhard's natural monotonicity test), so the
 !> scale of the equations does not matter.
 module dynowrap_damped_newton
-   use dynowrap_kinds, only: wp, all_finite, not_a_number
+   use dynowrap_kinds, only: wp, all_finite
    use dynowrap_linear_algebra, only: lu_factor, lu_solve, qr_factor, qr_rank
    use dynowrap_status, only: must_unwind, status_ok, status_high_index, status_inconsistent, status_not_finite, &
                               status_singular, status_too_large
@@ -51,7 +51,7 @@ contains
       integer, intent(out) :: status
       type(factors_t) :: factors
       real(wp) :: guess(size(z)), spread_out(size(z))
-      logical :: regular, singular
+      logical :: regular, singular, negligible(size(z))
       integer :: attempt, i, n
 
       n = size(z)
@@ -60,7 +60,8 @@ contains
       if (status /= 0) status = status_too_large
       if (status /= status_ok .or. n == 0) return
       guess = z
-      spread_out = [(merge(abs(z(i)), typical(i), z(i) /= 0)*(1 + 0.4_wp*sin(2.4_wp*i)), i=1, n)]
+      negligible = abs(z) < epsilon(z)*typical
+      spread_out = [(merge(typical(i), abs(z(i)), negligible(i))*(1 + 0.4_wp*sin(2.4_wp*i)), i=1, n)]
       regular = .false.
       singular = .false.
       do attempt = 0, size(detours)
@@ -68,8 +69,10 @@ contains
          call iterate(equations, factors, z, typical, regular, status)
          if (status == status_ok) return
          z = guess
-         if (must_unwind(status) .or. (status == status_high_index .and. attempt == 0)) return
-         singular = singular .or. status == status_singular
+         if (must_unwind(status)) return
+         ! Differences by an unknown that is zero but for rounding can lose terms, so they prove nothing.
+         if (status == status_high_index .and. attempt == 0 .and. .not. any(negligible .and. z /= 0)) return
+         singular = singular .or. status == status_singular .or. status == status_high_index
          ! Far from the guess, the rounding of differences could make a singular matrix look regular.
          if (attempt == near_detours .and. singular .and. .not. (regular .or. equations%exact)) exit
       end do
@@ -90,6 +93,7 @@ contains
       least = merge(min(abs(z), typical), typical, z /= 0)
       call equations%finite_values(z, r, status)
       do iteration = 1, max_iterations
+         if (status == status_ok .and. iteration > 1 .and. all(r == 0)) return
          if (status == status_ok) call equations%jacobian(z, r, typical, factors%matrix, status)
          if (status == status_ok) call factorise(factors, merge(1e-13_wp, 1e-8_wp, equations%exact), status)
          if (status == status_singular .and. all(r == 0)) status = status_high_index
@@ -257,56 +261,64 @@ contains
       end do
    end subroutine equilibrate
 
-   !> Central differences, each step widened until rounding no longer hides it, or narrowed until it is linear.
+   !> Central differences. Where an unknown's own size gives no usable step, steps climb a ladder, and each entry is
+   !> taken where two rungs agree best: above its rounding and below its curvature.
    recursive subroutine difference_jacobian(self, z, r, typical, matrix, status)
       class(equations_t), intent(inout) :: self
       real(wp), intent(in) :: z(:), r(:), typical(:)
       real(wp), intent(out) :: matrix(:, :)
       integer, intent(out) :: status
-      real(wp) :: ahead(size(r)), behind(size(r)), step
-      logical :: narrowed, widened
-      integer :: j, attempt
+      real(wp), dimension(size(r)) :: column, below, doubt, least_doubt
+      real(wp) :: step
+      logical :: settled(size(r))
+      integer :: j, rung
 
-      status = status_ok
+      matrix = 0
       do j = 1, size(z)
-         step = 1e-5_wp*merge(abs(z(j)), typical(j), z(j) /= 0)
-         narrowed = .false.
-         widened = .false.
-         do attempt = 1, 10
-            call change(step, ahead)
-            if (.not. must_unwind(status)) call change(-step, behind)
+         step = merge(1e-5_wp*abs(z(j)), 1e-16_wp*typical(j), abs(z(j)) > 1e-290_wp)
+         below = 0
+         least_doubt = huge(step)
+         settled = .false.
+         do rung = 1, 16
+            call difference_column(self, z, r, j, step, column, status)
             if (must_unwind(status)) return
-            if (all_finite(ahead) .or. all_finite(behind)) then
-               if (.not. all_finite(ahead)) ahead = -behind
-               if (.not. all_finite(behind)) behind = -ahead
-               matrix(:, j) = (ahead - behind)/(2*step)
-               widened = .not. narrowed .and. all(max(abs(ahead), abs(behind)) <= 1e-7_wp*abs(r))
-               if (.not. widened .and. (attempt > 1 .and. .not. narrowed .or. z(j) /= 0)) exit
-               if (.not. widened .and. all(abs(ahead + behind) <= 0.1_wp*abs(ahead - behind) + 1e-10_wp*abs(r))) exit
-            else if (widened) then
-               exit
-            else
-               matrix(:, j) = 0
-            end if
-            narrowed = .not. widened
-            step = step*merge(1e2_wp, 1e-3_wp, widened)
+            if (status /= status_ok) exit
+            doubt = abs(column - below)/max(abs(column), tiny(step))
+            settled = settled .or. (least_doubt < 1e-3_wp .and. doubt >= least_doubt)
+            where (column /= 0 .and. doubt < least_doubt .and. .not. settled)
+               matrix(:, j) = column
+               least_doubt = doubt
+            end where
+            if (step >= 1e-8_wp*typical(j) .and. any(abs(column)*step > 1e-7_wp*abs(r))) exit
+            below = column
+            step = 100*step
+            if (rung > 1) step = max(step, 1e-16_wp*typical(j))
          end do
-         status = status_ok
       end do
-   contains
-      recursive subroutine change(by, difference)
-         real(wp), intent(in) :: by
-         real(wp), intent(out) :: difference(:)
-         real(wp) :: moved(size(z))
-
-         moved = z
-         moved(j) = z(j) + by
-         call self%finite_values(moved, difference, status)
-         if (status == status_ok) then
-            difference = difference - r
-         else
-            difference = not_a_number
-         end if
-      end subroutine change
+      status = status_ok
    end subroutine difference_jacobian
+
+   !> One-sided at the edge of the domain.
+   recursive subroutine difference_column(equations, z, r, j, step, column, status)
+      class(equations_t), intent(inout) :: equations
+      real(wp), intent(in) :: z(:), r(:), step
+      integer, intent(in) :: j
+      real(wp), intent(out) :: column(:)
+      integer, intent(out) :: status
+      real(wp) :: moved(size(z)), ends(2), values(size(r), 2)
+      integer :: side
+
+      moved = z
+      ends = z(j) + [-step, step]
+      do side = 1, 2
+         moved(j) = ends(side)
+         call equations%finite_values(moved, values(:, side), status)
+         if (must_unwind(status)) return
+         if (status == status_ok) cycle
+         ends(side) = z(j)
+         values(:, side) = r
+      end do
+      status = merge(status_ok, status_not_finite, ends(1) /= ends(2))
+      if (status == status_ok) column = (values(:, 2) - values(:, 1))/(ends(2) - ends(1))
+   end subroutine difference_column
 end module dynowrap_damped_newton

@@ -99,6 +99,15 @@ def test_consistent_values_from_rough_guesses_in_any_units(name, unit, weight):
     assert run.y[1, 0] / unit == pytest.approx(root, rel=1e-7, abs=0 if root else 1e-12)
 
 
+@pytest.mark.parametrize("guess", [[1, 1], [1e-31, 1e-31], [1e-31, 0], [0, 0], [-3, 1e-200]])
+def test_consistent_values_of_zero_beside_large_terms(guess):
+    run = dw.solve_dae(
+        lambda t, y, yp: [yp[0] + y[0], y[1] - y[2], y[0] + y[1] + y[2] - 1], (0, 1), [1, *guess], **TIGHT
+    )
+    assert run.success, run.message
+    assert_allclose(run.y[1], (1 - np.exp(-run.t)) / 2, atol=1e-6)
+
+
 def test_coupled_unknowns_of_very_different_sizes():
     def equations(t, y, yp):
         a, b = y[1] * 1e7, y[2] / 1e7
