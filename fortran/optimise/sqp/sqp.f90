@@ -26,6 +26,7 @@ module dynowrap_sqp
       integer :: quiet = 0                 !! Successive feasible points from which the model promised no real gain.
       integer :: crawling = 0              !! Successive steps that were cut short and achieved little.
       integer :: restorations = 0
+      real(wp) :: promise = 0              !! The gain that the last step's model promised.
       real(wp) :: restart_cost = huge(1.0_wp)
       real(wp) :: horizon = 0              !! An unknown beyond it has diverged.
    end type supervised_run_t
@@ -136,8 +137,12 @@ contains
 
       status = go_on
       quiet = run%scales%feasible(run%here, within_noise=.true.) .and. run%scales%negligible_gain(run%here, run%step)
-      run%quiet = merge(run%quiet + 1, 0, quiet)
-      if (quiet .and. run%scales%feasible(run%here, within_noise=.false.)) then
+      ! While the promise grows, the method is still learning how flat a valley is.
+      if (run%quiet == 0 .or. run%step%curvature <= 1.5_wp*run%promise) run%quiet = run%quiet + 1
+      if (.not. quiet) run%quiet = 0
+      run%promise = run%step%curvature
+      if (quiet .and. run%scales%feasible(run%here, within_noise=.false.) .and. (run%hessian%updates == 0 .or. &
+          all(abs(run%step%direction) <= sqrt(max(run%options%tolerance, run%options%noise))*run%scales%sizes))) then
          if (run%scales%stationarity(run%here, run%step) <= max(run%options%tolerance**0.7_wp, run%options%noise) &
              *run%scales%local_size(run%here, run%step)) status = status_ok
       end if
@@ -228,20 +233,23 @@ contains
       type(sqp_options_t) :: options
       type(sqp_result_t) :: found
       real(wp), allocatable :: guess(:)
-      real(wp) :: violation
+      real(wp) :: violation, reached(2)
       integer :: attempt, n
 
       run%restorations = run%restorations + 1
       n = size(run%here%x)
       violation = norm2(run%here%violations())
-      options = sqp_options_t(method=run%options%method, tolerance=1.0e-11_wp, noise=run%options%noise, &
-                              max_iterations=most_restoring_iterations, returns_hessian=.false.)
+      options = sqp_options_t(method=run%options%method, tolerance=max(1.0e-11_wp, run%options%noise), &
+                              noise=run%options%noise, max_iterations=most_restoring_iterations, &
+                              returns_hessian=.false.)
+      reached = not_a_number
       call search%create(run%problem, run%here, guess)
       do attempt = 1, 2
          call solve(search, guess, options, run%monitor, found, restoring=.true.)
          run%outcome%n_values = run%outcome%n_values + found%n_values
          run%outcome%n_gradients = run%outcome%n_gradients + found%n_gradients
          status = found%status
+         reached(attempt) = found%cost
          if (allocated(search%found)) exit
          if (must_unwind(status)) return
          if (attempt == 1) guess = [nudged(run, found%x(:n)), found%x(n + 1:)]
@@ -254,7 +262,9 @@ contains
       if (status /= go_on .or. run%scales%feasible(run%here, within_noise=.true.)) return
       if (norm2(run%here%violations()) <= 0.9_wp*violation) return
       status = status_stalled
-      if (found%status /= status_ok .or. run%best_is_feasible) return
+      if (run%best_is_feasible .or. .not. all_finite(reached)) return
+      ! Under noise a search may stall at the minimum; two that reach the same value vouch for each other.
+      if (found%status /= status_ok .and. abs(reached(2) - reached(1)) > 1.0e-5_wp*reached(1)) return
       status = status_infeasible
       run%outcome%conflicting = abs(found%multipliers) > 1.0e-4_wp*largest(found%multipliers)
    end subroutine restore

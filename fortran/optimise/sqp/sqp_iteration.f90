@@ -20,6 +20,7 @@ module dynowrap_sqp_iteration
       type(sqp_result_t), pointer :: outcome => null()  !! Holds the counts and the best point so far.
       type(point_t), allocatable :: here, trial
       type(step_t) :: step
+      real(wp), allocatable :: bend(:)   !! The line search follows x + length direction + length^2 bend.
       type(quasi_newton_t) :: hessian
       type(subproblem_t) :: subproblem
       type(scales_t) :: scales
@@ -137,6 +138,7 @@ contains
       base = self%merit%value(self%here, 0.0_wp)
       noise = self%scales%cost_noise(self%here, self%step%multipliers)
       self%length = min(1.0_wp, 10*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(base)))
+      self%bend = 0*self%step%direction
       failure = status_stalled
       do attempt = 1, self%options%max_line_search
          if (.not. slope <= noise .or. all(trial_point(self) == self%here%x)) exit
@@ -153,6 +155,7 @@ contains
             else
                shrink = min(0.5_wp, max(0.1_wp, self%length*slope/(2*(self%length*slope - rise))))
                call probe(self, rise - self%length*slope)
+               if (attempt <= 2 .and. all(self%bend == 0)) call bend_along_constraints(self, slope, shrink, status)
             end if
          end if
          failure = merge(status_stalled, status, status == status_ok)
@@ -164,6 +167,33 @@ contains
       self%length = 0
       status = failure
    end subroutine search_line
+
+   !> The second-order correction. A straight step leaves a curved constraint, and is then cut however good it is.
+   recursive subroutine bend_along_constraints(self, slope, shrink, status)
+      type(sqp_run_t), intent(inout) :: self
+      real(wp), intent(in) :: slope
+      real(wp), intent(inout) :: shrink  !! Becomes one if the same length deserves another try.
+      integer, intent(out) :: status
+      type(step_t) :: corrected
+      real(wp), dimension(size(self%here%constraints)) :: values, excess
+
+      status = status_ok
+      if (self%step%relaxation > 0 .or. sum(self%trial%violations()) <= sum(self%here%violations())) return
+      values = self%here%constraints
+      excess = self%trial%constraints - values - self%length*matmul(self%step%direction, self%here%normals)
+      corrected = self%step
+      self%here%constraints = values + excess
+      call self%subproblem%solve(self%here, self%hessian, self%monitor, corrected, status)
+      self%here%constraints = values
+      if (status == status_ok .and. corrected%relaxation == 0) then
+         corrected%direction = corrected%direction - self%step%direction
+         if (norm2(corrected%direction) > self%length*norm2(self%step%direction)/2) return
+         self%bend = corrected%direction/self%length**2
+         if (self%trial%cost - self%here%cost - dot_product(self%step%multipliers, excess) &
+             <= 0.1_wp*self%length*slope) shrink = 1
+      end if
+      if (.not. must_unwind(status)) status = status_ok
+   end subroutine bend_along_constraints
 
    !> A wrong gradient makes short steps look curved, and steep walls long ones; hence the least value counts.
    subroutine probe(self, excess)
@@ -180,7 +210,7 @@ contains
       type(sqp_run_t), intent(in) :: self
       real(wp) :: x(size(self%here%x)), move(size(x))
 
-      move = self%length*self%step%direction
+      move = self%length*(self%step%direction + self%length*self%bend)
       x = self%here%x + move
       where (move == self%subproblem%lower) x = self%problem%lower
       where (move == self%subproblem%upper) x = self%problem%upper
