@@ -8,6 +8,7 @@ module dynowrap_sqp
    use dynowrap_nonlinear_program, only: nonlinear_program_t, sqp_options_t, sqp_result_t, max_sqp_entries, &
                                          max_sqp_unknowns, method_schittkowski, method_slsqp
    use dynowrap_sqp_iteration, only: sqp_run_t
+   use dynowrap_sqp_point, only: point_t, step_t
    use dynowrap_sqp_restoration, only: restoration_t
    use dynowrap_status, only: must_unwind, status_bad_argument, status_infeasible, status_max_iterations, status_ok, &
                               status_stalled, status_too_large, status_unbounded
@@ -29,6 +30,8 @@ module dynowrap_sqp
       real(wp) :: promise = 0              !! The gain that the last step's model promised.
       real(wp) :: restart_cost = huge(1.0_wp)
       real(wp) :: horizon = 0              !! An unknown beyond it has diverged.
+      type(point_t) :: reserve             !! The last point that would have passed if no step had led on from it.
+      type(step_t) :: reserve_step
    end type supervised_run_t
 contains
    !> The guess is moved into the bounds. The last point evaluated need not be `outcome%x`.
@@ -74,6 +77,7 @@ contains
       do while (status == go_on)
          call iterate(run, status)
       end do
+      if (status == status_stalled) call fall_back(run, status)
       outcome%status = status
       if (status == status_ok .or. status == status_unbounded) call run%record(always=.true.)
       if (must_unwind(status) .or. .not. options%returns_hessian) return
@@ -141,6 +145,12 @@ contains
       if (run%quiet == 0 .or. run%step%curvature <= 1.5_wp*run%promise) run%quiet = run%quiet + 1
       if (.not. quiet) run%quiet = 0
       run%promise = run%step%curvature
+      if (quiet) then
+         if (run%scales%stationarity(run%here, run%step) <= looser(run)*run%scales%local_size(run%here, run%step)) then
+            run%reserve = run%here
+            run%reserve_step = run%step
+         end if
+      end if
       if (quiet .and. run%scales%feasible(run%here, within_noise=.false.) .and. (run%hessian%updates == 0 .or. &
           all(abs(run%step%direction) <= sqrt(max(run%options%tolerance, run%options%noise))*run%scales%sizes))) then
          if (run%scales%stationarity(run%here, run%step) <= max(run%options%tolerance**0.7_wp, run%options%noise) &
@@ -151,6 +161,24 @@ contains
          if (all(run%here%violations() <= run%scales%allowed + 1.0e-6_wp*run%scales%slopes)) status = status_unbounded
       end if
    end function verdict
+
+   !> The relative gradient that suffices where noise or rounding blocks every step.
+   pure real(wp) function looser(run)
+      type(supervised_run_t), intent(in) :: run
+
+      looser = sqrt(max(run%options%tolerance, run%options%noise, 1.0e-11_wp))
+   end function looser
+
+   !> Steps beyond the reserve that gained less than the tolerance and then stalled only confirm it.
+   subroutine fall_back(run, status)
+      type(supervised_run_t), intent(inout) :: run
+      integer, intent(inout) :: status
+
+      if (.not. run%reserve%cost - run%outcome%cost <= run%options%tolerance*run%scales%cost_unit()) return
+      run%here = run%reserve
+      run%step = run%reserve_step
+      status = status_ok
+   end subroutine fall_back
 
    subroutine note_progress(run, violation_before)
       type(supervised_run_t), intent(inout) :: run
@@ -197,7 +225,7 @@ contains
       feasible = run%scales%feasible(run%here, within_noise=.true.)
       residual = huge(residual)
       if (feasible .and. has_step) residual = run%scales%stationarity(run%here, run%step)
-      loose = sqrt(max(run%options%tolerance, run%options%noise, 1.0e-11_wp))
+      loose = looser(run)
       if (quiet .and. residual <= loose*run%scales%local_size(run%here, run%step)) then
          status = status_ok
          return
