@@ -9,9 +9,8 @@ module dynowrap_shooting_shims
    use dynowrap_multiple_shooting, only: shooting_t
    use dynowrap_python_host, only: python_monitor, python_monitor_t
    use dynowrap_shooting_attempt, only: settings_t
-   use dynowrap_shooting_mesh, only: plan_t
    use dynowrap_status, only: status_ok
-   use dynowrap_step_graph, only: step_shape_t
+   use dynowrap_step_graph, only: end_margin, step_shape_t
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
@@ -44,13 +43,14 @@ contains
       variant = instruction_set()
    end subroutine kernel_variant
 
-   subroutine shooting_new(layout, n_groups, models, places, n_rows, limits, n_pins, pins, n_points, collocation, &
+   subroutine shooting_new(layout, n_groups, models, places, n_rows, limits, n_pins, pins, n_points, points, &
                            handle, status) bind(c)
-      !> n_ode, n_algebraic, n_states, n_lasting, n, length_entry, last_needed_pin, discrete, ends_each, ends_last.
-      integer(c_int), intent(in) :: layout(10)
+      !> n_ode, n_algebraic, n_states, n_lasting, n, length_entry, last_needed_pin, discrete, has_path.
+      integer(c_int), intent(in) :: layout(9)
       integer(c_int), intent(in) :: n_groups, places(n_groups), n_rows, n_pins, n_points
       integer(c_int64_t), intent(in) :: models(n_groups + 2)  !! The rates, the residuals or 0, then the groups.
-      real(c_double), intent(in) :: limits(n_rows, 2), pins(n_pins), collocation(n_points)
+      real(c_double), intent(in) :: limits(n_rows, 2), pins(n_pins)
+      real(c_double), intent(in) :: points(n_points, 2)  !! Fractions of an interval, and 1 where they collocate.
       integer(c_int64_t), intent(out) :: handle
       integer(c_int), intent(out) :: status
       type(shooting_t), pointer :: shooting
@@ -67,8 +67,13 @@ contains
          program%n_families = program%n + n_rows
          program%length_entry = layout(6)
          program%discrete = layout(8) /= 0
-         program%plan = plan_t(layout(6) /= 0, layout(2) > 0, layout(9) /= 0, layout(10) /= 0, pins, layout(7), &
-                               collocation)
+         program%plan%moving = layout(6) /= 0
+         program%plan%settles = layout(2) > 0
+         if (layout(9) /= 0) program%plan%last_fraction = merge(1.0_c_double, 1 - end_margin, program%discrete)
+         program%plan%pins = pins
+         program%plan%last_needed_pin = layout(7)
+         program%plan%fractions = min(points(:, 1), 1 - end_margin)
+         program%plan%collocates = points(:, 2) /= 0
          program%residuals => traced_at(models(2))
          model => traced_at(models(1))
          call program%steps%start(model, step_shape_t(layout(1), layout(2), layout(3), program%n, program%ld))

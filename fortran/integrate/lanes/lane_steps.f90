@@ -16,6 +16,8 @@ module dynowrap_lane_steps
    !> Newton's method squares the last correction, so the stage values are then good to rounding.
    real(wp), parameter :: last_correction = 1.0e-7_wp
 
+   real(wp), parameter :: singular_slope = 1.0e30_wp  !! That of a root at zero, which is not stiffness.
+
    type :: tapes_t
       type(tape_t) :: values, derivatives, correction
    end type tapes_t
@@ -196,6 +198,7 @@ contains
       stiffness = 0
       call self%model%sparse_jacobian(column(:self%model%n_in), rates, entries, status)
       if (status /= status_ok) return
+      where (abs(entries) > singular_slope) entries = 0
       v = [(sin(real(k, wp)**2), k=1, size(v))]
       total = 0
       do iteration = 1, settling + measuring

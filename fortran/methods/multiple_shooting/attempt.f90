@@ -23,7 +23,7 @@ module dynowrap_shooting_attempt
    real(wp), parameter :: rough_rtol = 1.0e-2_wp   !! Before that, it is only kept from being wrong.
    real(wp), parameter :: acceptable = 100         !! Tolerances of error that pass when iterating no longer helps.
    real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
-   integer, parameter :: review_period = 10, max_reviews = 40, max_cuts_in_a_row = 8
+   integer, parameter :: review_period = 8, max_reviews = 40, max_cuts_in_a_row = 8
 
    type, public :: settings_t
       real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0
@@ -36,6 +36,7 @@ module dynowrap_shooting_attempt
       type(interior_point_t) :: optimiser
       type(path_report_t) :: paths
       integer :: detail = no_detail
+      logical :: wary = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
    contains
       procedure :: load, resume, converge
    end type attempt_t
@@ -90,7 +91,7 @@ contains
 
       associate (optimiser => self%optimiser, settings => self%settings)
          goal = max(min(first_goal, optimiser%problem%gap(program)), settings%tolerance)
-         next_review = optimiser%iterations + review_period
+         next_review = optimiser%iterations + merge(1, review_period, self%wary)
          previous_error = huge(goal)
          reviews = 0
          do while (reviews < max_reviews)
@@ -99,7 +100,7 @@ contains
                                monitor, ending)
             call program%store(optimiser%problem, self%draft)
             status = ending
-            if (must_unwind(ending) .or. ending == status_unbounded) return
+            if (must_unwind(ending)) return
             if (ending == status_max_iterations .and. optimiser%iterations >= settings%max_iterations) return
             call move_pins(self, program, merge(0.25_wp, 1.0e-7_wp, ending == status_max_iterations), changed, status)
             if (status /= status_ok) return
@@ -111,9 +112,16 @@ contains
             if (converged .and. ending /= status_ok) goal = settings%tolerance
             converged = converged .or. ending == status_ok
             previous_error = optimiser%error
-            next_review = optimiser%iterations + review_period
             call review(self, program, switches, converged, changed, status)
             if (status /= status_ok) return
+            self%wary = self%wary .or. (changed .and. .not. converged)
+            next_review = optimiser%iterations + review_period
+            if (self%wary .and. optimiser%error > first_goal) next_review = optimiser%iterations + 1
+            if (ending == status_unbounded) then
+               ! The cost may only be feeding on the errors of steps that are too long.
+               status = merge(status_stalled, status_unbounded, changed)
+               return
+            end if
             if (ending /= status_max_iterations) reviews = reviews + 1
             if (converged) then
                if (goal <= settings%tolerance .and. .not. changed) exit
@@ -210,6 +218,7 @@ contains
       integer, intent(out) :: status
       real(wp), allocatable :: ratios(:)
       integer :: round
+      logical :: finite
 
       status = status_ok
       if (program%discrete) return
@@ -227,6 +236,11 @@ contains
          end if
          if (status == status_ok) call self%load(program, status)
          if (status /= status_ok) return
+         finite = .true.
+         call program%relax(self%optimiser%problem%point, finite)
+         self%draft%w = self%optimiser%problem%point%w
+         if (.not. finite) status = status_not_finite
+         if (.not. finite) return
       end do
    end subroutine refine
 end module dynowrap_shooting_attempt

@@ -5,7 +5,7 @@ module dynowrap_first_iterate
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_attempt, only: attempt_t
    use dynowrap_shooting_simulation, only: choose_scheme, failure_t, probe_not_finite, simulate
-   use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok
+   use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok, status_too_large
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
@@ -17,7 +17,7 @@ module dynowrap_first_iterate
 
    real(wp), parameter :: guess_rtol = 1.0e-4_wp, cold_push = 1.0e-2_wp
    real(wp), parameter :: warm_gap = 1.0e-5_wp, warm_push = 1.0e-7_wp
-   !> A state that grows this much more in the second half of the horizon is running away, and is a poor guess.
+   !> If half the states grow this much more in the second half of the horizon, they run away and are a poor guess.
    real(wp), parameter :: runaway_growth = 1.0e3_wp
    real(wp), parameter :: as_good_as_infinite = 1.0e15_wp
 
@@ -82,6 +82,8 @@ contains
       real(wp) :: grid(size(program%first_grid))
       integer :: k
 
+      status = status_too_large
+      if (.not. program%has_room_for(max(size(grid), size(guess%earlier, 2)))) return
       grid = program%grid_of_table(table)
       associate (draft => attempt%draft, n_ode => program%steps%shape%n_ode)
          draft = program%base_draft(table, grid)
@@ -111,14 +113,10 @@ contains
    pure logical function runs_away(states, late)
       real(wp), intent(in) :: states(:, :)
       logical, intent(in) :: late(:)
-      real(wp) :: early
-      integer :: i
+      real(wp) :: early(size(states, 1))
 
-      runs_away = .false.
-      do i = 1, size(states, 1)
-         early = maxval(abs(states(i, :)), .not. late)
-         if (early > 0 .and. maxval(abs(states(i, :))) > runaway_growth*early) runs_away = .true.
-      end do
+      early = maxval(abs(states), 2, spread(.not. late, 1, size(early)))
+      runs_away = 2*count(early > 0 .and. maxval(abs(states), 2) > runaway_growth*early) > max(count(early > 0) - 1, 0)
    end function runs_away
 
    pure function bound_sizes(program) result(sizes)

@@ -19,11 +19,11 @@ module dynowrap_shooting_mesh
    type, public :: plan_t
       logical :: moving = .false.      !! Whether the grid has unknowns.
       logical :: settles = .false.     !! Algebraic states need a step of no length after each jump.
-      logical :: ends_each = .false.   !! Constraints need a node at the end of each interval,
-      logical :: ends_last = .false.   !! or only of the last.
+      real(wp) :: last_fraction = -1   !! Unless negative, that of a further node in the last interval.
       real(wp), allocatable :: pins(:)           !! Rising times of constraints and of breakpoints.
       integer :: last_needed_pin = 0             !! Later ones may lie past the horizon.
-      real(wp), allocatable :: collocation(:)    !! Rising fractions of each interval.
+      real(wp), allocatable :: fractions(:)      !! Rising; each interval has a node at these,
+      logical, allocatable :: collocates(:)      !! and imposes the path equalities at some.
    end type plan_t
 
    real(wp), parameter :: same_time = 1.0e-11_wp
@@ -78,7 +78,7 @@ contains
       type(node_t) :: finish
       integer :: count, interval, first, next_pin, k
 
-      allocate (nodes((size(grid) - 1)*(3 + size(plan%collocation)) + 2*size(plan%pins) + 1))
+      allocate (nodes((size(grid) - 1)*(3 + size(plan%fractions)) + 2*size(plan%pins) + 1))
       count = 0
       next_pin = 1
       do interval = 1, size(grid) - 1
@@ -118,30 +118,34 @@ contains
       type(node_t) :: node
       real(wp) :: slack
       integer :: point
-      logical :: is_last
+      logical :: is_last, is_end
 
       is_last = interval == size(grid) - 1
       slack = same_time*(grid(interval + 1) - grid(interval))
       call append_after_jump(plan, node_at(plan, grid, interval, 0.0_wp), nodes, count)
-      do point = 1, size(plan%collocation) + 1
+      do point = 1, size(plan%fractions) + 1
+         is_end = point > size(plan%fractions)
          node = node_at(plan, grid, interval, 1.0_wp)
-         if (point <= size(plan%collocation)) node = node_at(plan, grid, interval, plan%collocation(point))
+         if (.not. is_end) node = node_at(plan, grid, interval, plan%fractions(point))
          do while (next_pin <= size(plan%pins))
-            if (plan%pins(next_pin) >= time_of(node, grid) - slack) then
-               if (.not. (is_last .and. point > size(plan%collocation) .and. next_pin <= plan%last_needed_pin)) exit
-            end if
-            if (plan%moving .or. nodes(count)%pin /= 0 .or. plan%pins(next_pin) > nodes(count)%clock(1) + slack) then
-               call append_after_jump(plan, node_t(interval, 0, [plan%pins(next_pin), 0.0_wp, 0.0_wp]), nodes, count)
-            end if
+            associate (time => plan%pins(next_pin), is_needed => is_last .and. next_pin <= plan%last_needed_pin)
+               if (time >= time_of(node, grid) - slack .and. .not. (is_end .and. is_needed)) exit
+               if (plan%moving .or. nodes(count)%pin /= 0 .or. time > nodes(count)%clock(1) + slack) then
+                  call append_after_jump(plan, node_t(interval, 0, [time, 0.0_wp, 0.0_wp]), nodes, count)
+               end if
+            end associate
             nodes(count)%pin = next_pin
             next_pin = next_pin + 1
          end do
-         if (point > size(plan%collocation) .and. .not. (plan%ends_each .or. (plan%ends_last .and. is_last))) exit
+         if (is_end) then
+            if (.not. is_last .or. plan%last_fraction < 0) exit
+            node = node_at(plan, grid, interval, plan%last_fraction)
+         end if
          if (any(node%clock /= nodes(count)%clock)) then
             count = count + 1
             nodes(count) = node
          end if
-         if (point <= size(plan%collocation)) nodes(count)%collocates = .true.
+         if (.not. is_end) nodes(count)%collocates = plan%collocates(point)
       end do
    end subroutine fill_interval
 

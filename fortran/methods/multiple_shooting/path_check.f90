@@ -3,6 +3,7 @@ module dynowrap_path_check
    use dynowrap_kinds, only: wp, infinity, is_finite
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
    use dynowrap_shooting_draft, only: cuts_t
+   use dynowrap_shooting_mesh, only: duration_of
    use dynowrap_shooting_sampling, only: even_samples, states_within
    use dynowrap_step_graph, only: end_margin
    use dynowrap_transcription, only: transcription_t
@@ -137,15 +138,17 @@ contains
       type(peak_t), intent(inout) :: peaks(:)
       type(path_report_t), intent(inout) :: report
       real(wp) :: states(program%steps%shape%n_ode, size(peaks)), values(size(sizes), size(peaks)), excess(size(sizes))
-      real(wp) :: fractions(size(peaks))
+      real(wp) :: fractions(size(peaks)), grid(size(program%first_grid)), lengths(size(grid) - 1)
       integer :: k
 
+      grid = program%grid_of(program%mesh, program%columns)
+      lengths = grid(2:) - grid(:size(lengths))
       fractions = peaks%fraction
       call states_within(program, [(k, k=1, size(peaks))], fractions, states)
       call evaluate_rows(program, group, states, fractions, values)
       do k = 1, size(peaks)
          peaks(k)%height = 0
-         if (all(program%mesh(k)%span == 0)) cycle
+         if (abs(duration_of(program%mesh(k), grid)) <= 10*end_margin*lengths(program%mesh(k)%interval)) cycle
          excess = merge(max(group%lower - values(:, k), values(:, k) - group%upper), infinity, is_finite(values(:, k)))
          peaks(k)%height = maxval(excess/sizes)
          report%violation = max(report%violation, maxval(excess))

@@ -2,7 +2,7 @@
 module dynowrap_shooting_refinement
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, all_finite
-   use dynowrap_lane_steps, only: scheme_explicit
+   use dynowrap_lane_steps, only: scheme_explicit, scheme_radau
    use dynowrap_shooting_draft, only: cuts_t
    use dynowrap_shooting_sampling, only: halving_errors, states_within
    use dynowrap_shooting_simulation, only: many_steps, stability_bound
@@ -13,8 +13,12 @@ module dynowrap_shooting_refinement
 
    !> The accumulated error may be this many tolerances.
    real(wp), parameter :: accumulation = 3
+   real(wp), parameter :: cost_share = 0.03_wp  !! The cost is the figure that people compare, so it is held tighter.
    !> Unstable dynamics magnify errors without limit, so steps are never held tighter than this share of the tolerance.
-   real(wp), parameter :: tightest_share = 1.0e-3_wp
+   real(wp), parameter :: tightest_share = 1.0e-5_wp
+   !> An explicit step this far off says less about its inside than the chord does.
+   real(wp), parameter :: far_off = 1.0e5_wp
+   real(wp), parameter :: least_error = 1.0e-13_wp  !! Rounding hides smaller ones.
    integer, parameter :: max_parts = 6
 contains
    !> Each step's error over what it is allowed, for the point evaluated last. Errors are relative to the range that a
@@ -41,7 +45,7 @@ contains
       end do
       if (.not. accumulate .or. maxval(ratios) > 1.0e3_wp) return
       excess = accumulated_error(program, problem, errors, allowed)/accumulation
-      if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share)
+      if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share, least_error/rtol)
    end subroutine estimate_errors
 
    pure real(wp) function accumulated_error(program, problem, errors, allowed) result(worst)
@@ -52,7 +56,7 @@ contains
       integer :: k, i
 
       associate (n => program%n_states)
-         worst = abs(sum(errors(n + 1, :)) + sum(errors(:n, :)*problem%costates))/allowed(n + 1)
+         worst = abs(sum(errors(n + 1, :)) + sum(errors(:n, :)*problem%costates))/(cost_share*allowed(n + 1))
          carried = 0
          do k = 1, size(errors, 2)
             before = carried
@@ -85,11 +89,15 @@ contains
          if (cuts%n == 0) return
          allocate (integrated(n, cuts%n))
          call states_within(program, cuts%steps(:cuts%n), cuts%fractions(:cuts%n), integrated)
-         ! A step that is far off says less about its inside than the chord does.
          do k = 1, cuts%n
-            if (ratios(cuts%steps(k)) > 1.0e5_wp .or. .not. all_finite(integrated(:, k))) cycle
-            cuts%states(:, k) = integrated(:, k) + cuts%fractions(k)*(w(:n, cuts%steps(k) + 1) &
-                                                                      - program%ends(:n, cuts%steps(k)))
+            associate (step => cuts%steps(k))
+               if (.not. all_finite(integrated(:, k))) cycle
+               if (program%steps%scheme == scheme_radau) then
+                  cuts%states(:, k) = integrated(:, k)
+               else if (ratios(step) < far_off) then
+                  cuts%states(:, k) = integrated(:, k) + cuts%fractions(k)*(w(:n, step + 1) - program%ends(:n, step))
+               end if
+            end associate
          end do
       end associate
    end function error_cuts

@@ -1,6 +1,7 @@
 !> Multiple shooting: attempts from several kinds of first states, and the result of the best.
 module dynowrap_multiple_shooting
-   use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_moved_guess, guess_t
+   use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_moved_guess, from_simulation, &
+   guess_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_lane_steps, only: scheme_radau
    use dynowrap_monitor, only: monitor_t
@@ -17,6 +18,7 @@ module dynowrap_multiple_shooting
 
    !> A family whose multipliers weigh this share of the heaviest's takes part in a conflict.
    real(wp), parameter :: conflict_share = 1.0e-3_wp
+   integer, parameter :: max_restarts = 2  !! From a simulation of the controls at which an attempt stalled.
 
    type, public :: result_t
       integer :: status = status_ok, detail = no_detail, iterations = 0
@@ -41,9 +43,9 @@ contains
       type(guess_t), intent(in) :: guess
       type(settings_t), intent(in) :: settings
       class(monitor_t), intent(inout) :: monitor
-      type(result_t) :: result
-      integer :: source, iterations, infeasible
-      logical :: iterated, any_iterated
+      type(result_t) :: result, retried
+      integer :: source, iterations, infeasible, restart
+      logical :: went_on, iterated, any_iterated
 
       self%result = blank_result(self%program, guess)
       iterations = 0
@@ -53,6 +55,13 @@ contains
          if (source == from_earlier_solve .and. size(guess%earlier, 2) == 0) cycle
          if (source == from_given_states .and. .not. guess%has_states) cycle
          call make_attempt(self, guess, settings, source, iterations, monitor, result, iterated)
+         do restart = 1, max_restarts
+            if (is_final(result) .or. result%status == status_infeasible .or. .not. iterated) exit
+            call make_attempt(self, guess_t(result%table, guess%sizes, guess%earlier, stiff=result%stiff), settings, &
+                              from_simulation, iterations, monitor, retried, went_on)
+            if (.not. went_on) exit
+            result = retried
+         end do
          if (result%status == status_infeasible) infeasible = infeasible + 1
          if (is_final(result) .or. tells_more(result, iterated, self%result, any_iterated)) then
             if (iterated .or. .not. any_iterated) self%result = result
@@ -108,6 +117,7 @@ contains
 
       result = blank_result(self%program, guess)
       attempt%settings = settings
+      attempt%wary = iterations > 0
       attempt%optimiser%tolerance = settings%tolerance
       attempt%optimiser%iterations = iterations
       call begin(attempt, self%program, guess, source, monitor, result%failure, result%status)

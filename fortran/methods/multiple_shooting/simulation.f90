@@ -7,7 +7,7 @@ module dynowrap_shooting_simulation
    use dynowrap_shooting_draft, only: cuts_t, draft_t
    use dynowrap_shooting_mesh, only: duration_of, node_t, time_of
    use dynowrap_shooting_sampling, only: halving_errors
-   use dynowrap_status, only: must_unwind, status_integration_failed, status_not_finite, status_ok
+   use dynowrap_status, only: must_unwind, status_integration_failed, status_not_finite, status_ok, status_too_large
    use dynowrap_step_graph, only: clock_size
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
@@ -28,7 +28,7 @@ module dynowrap_shooting_simulation
 
    type :: walk_t
       real(wp), allocatable :: column(:), peaks(:)
-      real(wp) :: tolerance = 0, length = 0, from = 0
+      real(wp) :: tolerance = 0, length = huge(1.0_wp), longest = huge(1.0_wp)
       type(cuts_t) :: cuts
    end type walk_t
 contains
@@ -107,16 +107,14 @@ contains
       type(failure_t), intent(inout) :: failure
       integer, intent(out) :: status
       type(walk_t) :: walk
-      real(wp) :: grid(size(program%first_grid)), ends(program%n_states + 1)
+      real(wp) :: grid(size(program%first_grid)), ends(program%n_states + 1), peaks(program%steps%shape%n_ode)
       integer :: k, cuts_before
 
       grid = program%grid_of(draft%nodes, draft%w)
+      peaks = maxval(abs(draft%w(:size(peaks), :merge(size(draft%nodes), 1, anchored))), 2)
       k = 0
       do while (k < size(draft%nodes) - 1)
-         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), &
-                                   maxval(abs(draft%w(:program%steps%shape%n_ode, &
-                                                      :merge(size(draft%nodes), 1, anchored))), 2), &
-                                   tolerance, huge(1.0_wp))
+         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, tolerance)
          k = k + 1
          cuts_before = walk%cuts%n
          walk%column(:program%n) = draft%w(:program%n, k)
@@ -138,7 +136,11 @@ contains
          call probe_not_finite(program, walk%column, draft%nodes(k), grid, failure, status)
          return
       end do
-      call draft%split(walk%cuts)
+      if (program%has_room_for(size(draft%nodes) + walk%cuts%n)) then
+         call draft%split(walk%cuts)
+      else
+         status = status_too_large
+      end if
    end subroutine simulate
 
    !> Take `walk%column` across one step of the base mesh in as many parts as the tolerance asks for.
@@ -151,16 +153,24 @@ contains
       real(wp), intent(out) :: ends(:)
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
-      real(wp) :: from, part, error
+      real(wp) :: from, part, error, stiffness
       integer :: taken, n
 
       n = size(walk%peaks)
       from = 0
       taken = 0
+      if (k == 1 .and. program%steps%scheme == scheme_explicit) then
+         ! A guess at rest is integrated without error by steps of any length, but their derivatives would be wild.
+         call program%write_data(node, walk%column)
+         stiffness = program%steps%stiffness(walk%column)
+         status = status_stiff
+         if (stiffness > stability_bound*many_steps) return
+         if (stiffness > stability_bound) walk%longest = abs(duration)*stability_bound/stiffness
+      end if
       do
          call monitor%poll(status)
          if (status /= status_ok) return
-         part = (1 - from)/max(1.0_wp, aint(0.9_wp + (1 - from)*abs(duration)/walk%length))
+         part = (1 - from)/max(1.0_wp, aint(0.9_wp + (1 - from)*abs(duration)/min(walk%length, walk%longest)))
          call program%write_data(node, walk%column)
          call program%steps%shorten(walk%column, from, from + part)
          if (program%plan%settles .and. .not. node%on_path) call settle(program, walk%column, status)
@@ -173,9 +183,8 @@ contains
             return
          end if
          error = step_error(program, walk, ends, part)
-         if (error > 1 .or. taken > 0 .or. part < 1 .or. error > 1.0e-2_wp .or. walk%length < huge(part)) then
-            walk%length = part*abs(duration)*min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp)))
-         end if
+         walk%length = max(part*abs(duration)*min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp))), &
+                           merge(walk%length, 0.0_wp, error < 1.0e-2_wp))
          status = status_integration_failed
          if (error > 1 .and. part < shortest_part .or. walk%cuts%n > node_limit(program)) return
          if (error > 1) cycle

@@ -2,7 +2,8 @@
 module dynowrap_transcription
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, all_finite, is_finite
-   use dynowrap_lane_steps, only: lane_steps_t
+   use dynowrap_lane_steps, only: lane_steps_t, scheme_radau
+   use dynowrap_memory, only: can_allocate
    use dynowrap_point_rows, only: point_rows_t
    use dynowrap_shooting_draft, only: blank_draft, draft_t
    use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
@@ -16,7 +17,7 @@ module dynowrap_transcription
    !> A node's data: clock, span, whether it closes its interval, the interval's index from 0, and its start and length
    !> at the guess. The fixed parameters follow. `dynowrap._engines.shooting.layout` reads them in this order.
    integer, parameter, public :: n_node_data = 2*clock_size + 4
-   real(wp), parameter :: max_numbers = 5.0e8_wp
+   real(wp), parameter :: max_numbers = 1.0e9_wp
 
    type, extends(staged_program_t), public :: transcription_t
       type(lane_steps_t) :: steps
@@ -33,8 +34,9 @@ module dynowrap_transcription
       integer :: not_finite_node = 0
       integer, allocatable, private :: slots(:)
    contains
-      procedure :: evaluate, differentiate
-      procedure, non_overridable :: grid_of, grid_of_table, write_data, base_draft, load, store, chosen_from
+      procedure :: evaluate, relax, differentiate
+      procedure, non_overridable :: has_room_for, grid_of, grid_of_table, write_data, base_draft, load, store, &
+      chosen_from
    end type transcription_t
 contains
    !> The grid that the unknowns of a mesh imply.
@@ -100,6 +102,19 @@ contains
       chosen_from = merge(1, merge(self%n_lasting, self%n, node%opens) + 1, k == 1)
    end function chosen_from
 
+   !> Whether a solve on so many nodes fits in memory. Most arrays are allocated by assignment, which cannot fail
+   !> softly.
+   logical function has_room_for(self, nodes)
+      class(transcription_t), intent(in) :: self
+      integer, intent(in) :: nodes
+      real(wp) :: numbers
+
+      numbers = real(nodes, wp)*(self%ld*(self%n_states + 2*self%n + 60.0_wp) + 4*self%steps%height &
+                                 + 60*self%n_families)
+      has_room_for = numbers <= max_numbers
+      if (has_room_for) has_room_for = can_allocate(numbers + 100.0_wp*self%n**2)
+   end function has_room_for
+
    !> Become the program of a draft's mesh, and make the draft the problem's iterate.
    subroutine load(self, draft, problem, status)
       class(transcription_t), intent(inout) :: self
@@ -112,7 +127,7 @@ contains
       status = status_too_large
       self%mesh = draft%nodes
       self%nodes = size(draft%nodes)
-      if (real(self%nodes, wp)*self%ld*(self%n_states + 2*self%n) > max_numbers) return
+      if (.not. self%has_room_for(self%nodes)) return
       if (allocated(self%derivatives)) deallocate (self%derivatives)
       allocate (self%derivatives(self%ld, self%n_states + 1 + self%n, self%nodes), source=0.0_wp, stat=error)
       if (error /= 0) return
@@ -216,14 +231,14 @@ contains
    subroutine evaluate(self, point, finite)
       class(transcription_t), intent(inout) :: self
       type(point_t), intent(inout) :: point
-      logical, intent(out) :: finite
+      logical, intent(inout) :: finite
       integer :: k, i
 
       do k = 1, self%nodes
          do i = 1, self%n
             self%columns(i, k) = point%w(i, k)
          end do
-         if (k > 1) call self%steps%aim(self%columns(:, k - 1), point%w(:, k))
+         if (k > 1) call self%steps%aim(self%columns(:, k - 1), point%w(:, k - 1))
       end do
       call self%steps%advance(self%nodes - 1, self%columns, self%ends)
       point%cost = sum(self%ends(self%n_states + 1, :))
@@ -244,6 +259,18 @@ contains
       end do
       finite = self%not_finite_node == 0
    end subroutine evaluate
+
+   !> Fast states forget their start within a step, so taking each step's end as the next start puts them back where
+   !> they belong. For slow states it only hands the defect on by one node.
+   subroutine relax(self, point, finite)
+      class(transcription_t), intent(inout) :: self
+      type(point_t), intent(inout) :: point
+      logical, intent(inout) :: finite
+
+      if (self%steps%scheme /= scheme_radau) return
+      point%w(:self%steps%shape%n_ode, 2:) = self%ends(:self%steps%shape%n_ode, :)
+      call self%evaluate(point, finite)
+   end subroutine relax
 
    subroutine differentiate(self, cost_weight, costates, multipliers)
       class(transcription_t), intent(inout) :: self

@@ -20,7 +20,7 @@ module dynowrap_barrier_problem
       real(wp) :: elasticity = 1  !! The squared relative residual that costs one half.
    contains
       procedure, non_overridable :: size_sides, cost_weight, cost_size, gap, set_gap
-      procedure, non_overridable :: residuals, infeasibility, merit, errors
+      procedure, non_overridable :: residuals, largest_defect, infeasibility, merit, errors
    end type barrier_problem_t
 
    !> All relative to the scales.
@@ -76,6 +76,17 @@ contains
          values(first:last) = values(first:last) + loosening*self%side_sizes(first:last)
       end associate
    end subroutine residuals
+
+   pure real(wp) function largest_defect(self, point)
+      class(barrier_problem_t), intent(in) :: self
+      type(point_t), intent(in) :: point
+      integer :: i
+
+      largest_defect = 0
+      do i = 1, size(point%defects, 1)
+         largest_defect = max(largest_defect, maxval(abs(point%defects(i, :)))/self%scales%w(i))
+      end do
+   end function largest_defect
 
    !> The sum of the relative defects and, if wanted, residuals.
    pure real(wp) function infeasibility(self, program, point, with_sides)
@@ -134,10 +145,7 @@ contains
          values(i:) = values(i:) + self%elasticity*self%side_sizes(i:)**2*self%multipliers(i:)
          values = values/sqrt(self%elasticity)
       end if
-      errors%feasibility = max(maxval(abs(values)/self%side_sizes), 0.0_wp)
-      do i = 1, program%n_states
-         errors%feasibility = max(errors%feasibility, maxval(abs(self%point%defects(i, :)))/self%scales%w(i))
-      end do
+      errors%feasibility = max(maxval(abs(values)/self%side_sizes), self%largest_defect(self%point))
       do i = 1, program%sides%n_inequalities
          errors%complementarity = errors%complementarity + self%point%slacks(i)*self%multipliers(i)
          errors%centrality = errors%centrality + abs(self%point%slacks(i)*self%multipliers(i) - self%mu)

@@ -9,6 +9,8 @@ module dynowrap_filter_search
 
    integer, parameter :: max_entries = 64, max_corrections = 3, max_halvings = 20
    real(wp), parameter :: margin = 1.0e-5_wp, armijo = 1.0e-8_wp, nearly_feasible = 1.0e-4_wp
+   !> Far from its own dynamics a model may be anything, so no step may open a larger defect than this.
+   real(wp), parameter :: tolerated_defect = 0.2_wp, least_ceiling = 3
    real(wp), parameter :: rounding = 1.0e-14_wp
    !> How far a multiplier may stray from mu/slack.
    real(wp), parameter :: multiplier_band = 1.0e10_wp
@@ -59,7 +61,7 @@ contains
       self%infeasibility = problem%infeasibility(program, problem%point, .not. problem%elastic)
       self%merit = problem%merit(program, problem%point)
       self%slope = merit_slope(program, problem, self%residuals, self%direction)
-      if (self%ceiling == 0) self%ceiling = 100*max(1.0_wp, self%infeasibility)
+      if (self%ceiling == 0) self%ceiling = max(least_ceiling, 2*self%infeasibility)
       self%met_not_finite = .false.
       length = longest_step(program, problem, problem%point%slacks, self%direction%slacks)
       do halvings = 0, max_halvings
@@ -118,7 +120,9 @@ contains
       infeasibility = huge(infeasibility)
       associate (trial => self%trial, bounds => program%sides%n_bounds, last => program%sides%n_inequalities)
          call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
+         acceptable = .true.
          call program%evaluate(trial, acceptable)
+         if (acceptable) call program%relax(trial, acceptable)
          self%met_not_finite = self%met_not_finite .or. .not. acceptable
          acceptable = acceptable .and. all(trial%g(:bounds) > 0)
          if (.not. acceptable) return
@@ -127,6 +131,10 @@ contains
          ! Raising a slack to its side's value lowers both the infeasibility and the merit.
          trial%slacks(bounds + 1:last) = max(trial%slacks(bounds + 1:last), trial%g(bounds + 1:last))
          infeasibility = problem%infeasibility(program, trial, .not. problem%elastic)
+         if (infeasibility > tolerated_defect) then
+            acceptable = problem%largest_defect(trial) <= max(tolerated_defect, problem%largest_defect(problem%point))
+            if (.not. acceptable) return
+         end if
          call judge(self, nominal_length, infeasibility, problem%merit(program, trial), acceptable)
       end associate
    end subroutine try

@@ -15,7 +15,7 @@ module dynowrap_interior_point
    !> A barrier problem counts as solved when its errors are within this many gaps.
    real(wp), parameter :: barrier_accuracy = 10
    real(wp), parameter :: slack_push = 1.0e-2_wp
-   real(wp), parameter :: runaway = 1.0e12_wp
+   real(wp), parameter :: runaway = 1.0e12_wp, runaway_shift = 1.0e4_wp
    integer, parameter :: max_short_steps = 8, max_restorations = 12, max_nudges = 2
 
    type, public :: interior_point_t
@@ -99,6 +99,8 @@ contains
          self%has_stepped = .true.
          call monitor%report(self%iterations, self%problem%point%cost, violation(self%problem, program), status)
          if (status /= status_ok) return
+         ! A large shift inflates the multipliers, whose curvature then asks for a larger shift.
+         if (self%newton%shift > runaway_shift .and. self%errors%stationarity > runaway_shift/10) moved = .false.
          if (moved .and. self%short_steps < max_short_steps) cycle
          status = merge(status_not_finite, status_stalled, self%search%met_not_finite)
          if (self%problem%elastic .or. self%restorations == max_restorations) return
@@ -127,6 +129,7 @@ contains
          end if
          self%errors = problem%errors(program)
          self%error = max(self%errors%stationarity/10, self%errors%feasibility, self%errors%complementarity)
+         if (scales%costless .and. .not. problem%elastic) self%error = self%errors%feasibility
          status = merge(status_ok, status_not_finite, is_finite(self%errors%stationarity))
          if (problem%point%cost < -runaway*scales%first_cost .and. self%errors%feasibility < 1.0e-2_wp) then
             if (any(scales%w > sqrt(runaway)*scales%first_w)) status = status_unbounded
@@ -171,6 +174,11 @@ contains
          self%damping = min(max(4*self%newton%shift, 1.0e-4_wp), 1.0e4_wp)
       else if (self%search%halvings == 0) then
          self%damping = merge(self%damping/10, 0.0_wp, self%damping > 1.0e-6_wp)
+      end if
+      ! Without a cost the true multipliers are zero; anything else only adds false curvature.
+      if (self%problem%scales%costless .and. .not. self%problem%elastic) then
+         self%problem%costates = 0
+         self%problem%multipliers(program%sides%n_inequalities + 1:) = 0
       end if
       self%short_steps = merge(self%short_steps + 1, 0, self%search%length < 1.0e-3_wp)
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)

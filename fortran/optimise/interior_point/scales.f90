@@ -18,8 +18,9 @@ module dynowrap_scales
    type, public :: scales_t
       real(wp), allocatable :: w(:), families(:), first_w(:)
       real(wp) :: cost = 1, first_cost = 1
-      logical :: costless = .false.  !! No cost has shown so far.
-      real(wp), allocatable, private :: floor(:)
+      logical :: costless = .true.  !! The cost has had no slope or curvature so far.
+      real(wp), allocatable, private :: floor(:), seen(:)
+      real(wp), private :: seen_cost = 0
    contains
       procedure :: infer, follow
    end type scales_t
@@ -43,16 +44,15 @@ contains
          call complete(program, point, coupling, ranges, self%w)
       end if
       self%first_w = self%w
-      self%floor = merge(given, lasting_share*max(self%w, min(ranges, 1.0e4_wp*own)), given > 0)
+      self%seen = own
+      self%floor = merge(given, lasting_share*max(self%w, ranges), given > 0)
       self%floor(:program%n_states) = noise_share*matmul(self%w, coupling)
-      self%w = max(self%w, self%floor)
       allocate (self%families(program%n_families), source=1.0_wp)
       self%families = family_sizes(program, point, self%w, self%families)
-      call cost_sizes(program, self%w, gradient, curvature)
+      call cost_sizes(program, self%w, gradient, curvature, self%costless)
       self%cost = gradient + curvature
       if (.not. self%cost > 0) self%cost = abs(point%cost)
-      self%costless = .not. self%cost > 0
-      if (self%costless) self%cost = 1
+      if (.not. self%cost > 0) self%cost = 1
       self%first_cost = self%cost
    end subroutine infer
 
@@ -62,20 +62,27 @@ contains
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       logical, intent(out) :: changed
-      real(wp) :: w(program%n), families(program%n_families), cost, curvature
+      real(wp) :: own(program%n), w(program%n), families(program%n_families), cost, curvature
 
-      w = magnitudes(program, point)
-      w = merge(max(w, self%floor), self%w, w > 0)
+      ! An inferred size may be far too large, and would then loosen every test. So it yields to what is seen.
+      own = magnitudes(program, point)
+      self%seen = max(self%seen, own)
+      w = merge(max(own, min(self%floor, self%seen)), 0.0_wp, own > 0)
+      w(:program%n_states) = merge(max(own(:program%n_states), self%floor(:program%n_states)), 0.0_wp, &
+                                   own(:program%n_states) > 0)
       families = family_sizes(program, point, w, self%families)
-      call cost_sizes(program, w, cost, curvature)
-      if (cost > 0) self%costless = .false.
+      call cost_sizes(program, w, cost, curvature, self%costless)
+      self%seen_cost = max(self%seen_cost, cost)
       ! The gradient alone vanishes at a minimum of zero.
-      if (.not. self%costless) cost = max(cost, 1.0e-4_wp*min(self%first_cost, curvature))
-      cost = merge(max(cost, 1.0e-14_wp*self%first_cost), self%cost, cost > 0)
-      changed = any(drifted(w, self%w)) .or. any(drifted(families, self%families)) .or. drifted(cost, self%cost)
+      if (cost > 0) cost = max(cost, 1.0e-4_wp*min(max(self%first_cost, self%seen_cost), curvature), &
+                               1.0e-14_wp*self%seen_cost)
+      if (cost == 0) cost = self%cost
+      changed = any(w > 0 .and. drifted(w, self%w)) .or. any(drifted(families, self%families)) .or. &
+                drifted(cost, self%cost)
       if (.not. changed) return
       self%floor(:program%n_states) = noise_share*matmul(w, couplings(program))
-      self%w = max(w, self%floor)
+      where (w > 0) self%w = w
+      self%w(:program%n_states) = max(self%w(:program%n_states), self%floor(:program%n_states))
       self%families = families
       self%cost = cost
    end subroutine follow
@@ -148,13 +155,15 @@ contains
    end function shortfall
 
    !> How much the cost changes, to first and to second order, when every entry moves by its size.
-   pure subroutine cost_sizes(program, w, gradient, curvature)
+   pure subroutine cost_sizes(program, w, gradient, curvature, costless)
       class(staged_program_t), intent(in) :: program
       real(wp), intent(in) :: w(:)
       real(wp), intent(out) :: gradient, curvature
+      logical, intent(inout) :: costless
       real(wp) :: first(program%n), second(program%n)
 
       call cost_slopes(program, first, second)
+      costless = costless .and. all(first == 0) .and. all(second == 0)
       gradient = sum(first*w)
       curvature = sum(second*w**2)/2
    end subroutine cost_sizes

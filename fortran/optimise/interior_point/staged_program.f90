@@ -36,6 +36,8 @@ module dynowrap_staged_program
       type(sides_t) :: sides
    contains
       procedure(evaluate_interface), deferred :: evaluate
+      !> May move the states of a finite point just evaluated, to lower its defects; it is then evaluated anew.
+      procedure(evaluate_interface), deferred :: relax
       procedure(differentiate_interface), deferred :: differentiate
       procedure, non_overridable :: add_gradients, along
    end type staged_program_t
@@ -47,7 +49,7 @@ module dynowrap_staged_program
          implicit none (type, external)
          class(staged_program_t), intent(inout) :: self
          type(point_t), intent(inout) :: point
-         logical, intent(out) :: finite
+         logical, intent(inout) :: finite
       end subroutine evaluate_interface
 
       !> At the point evaluated last, for the Lagrangian cost_weight*cost + costates.defects - multipliers.g.

@@ -13,6 +13,7 @@ from dynowrap._engines.shooting import functions
 from dynowrap._engines.shooting.functions import Place
 from dynowrap._engines.shooting.layout import Layout, Tables
 from dynowrap._engines.shooting.node import model_of, record_of
+from dynowrap._engines.shooting.points import interval_points
 from dynowrap._formulation import Formulation
 from dynowrap._status import Status
 from dynowrap._watch import Watch
@@ -49,13 +50,9 @@ class ShootingEngine:
         pins = sorted({*needed, *breaks})
         groups = functions.groups(layout, pins)
         self._names = [name for group in groups for name in group.names]
-        used = {g.place: functions.inputs_used(g.record) for g in groups if g.place in (Place.PATH, Place.COLLOCATION)}
-        path = used.get(Place.PATH, set())
-        ends_each = functions.jumps_with_controls(layout, path) and functions.varies_within_interval(layout, path)
-        collocation = functions.collocation(layout, used[Place.COLLOCATION]) if Place.COLLOCATION in used else []
         sizes = [layout.n_ode, formulation.algebraic, layout.n_states, layout.n_lasting, layout.n]
         sizes += [0 if layout.length is None else layout.length + 1, pins.index(max(needed)) + 1 if needed else 0]
-        sizes += [formulation.discrete, ends_each and not formulation.discrete, Place.PATH in used]
+        sizes += [formulation.discrete, any([group.place == Place.PATH for group in groups])]
 
         records = [record_of(layout, partial(functions.rates, layout)), *[group.record for group in groups]]
         self._models = [model_of(record, range(layout.n)) for record in records]
@@ -66,7 +63,8 @@ class ShootingEngine:
             handles[1] = self._models[-1].handle
         limits = np.array([pair for group in groups for pair in group.limits]).reshape(-1, 2)
         places = [int(group.place) for group in groups]
-        self._handle, status = _core.shooting_new(sizes, handles, places, limits, pins, collocation)
+        points = interval_points(layout, groups)
+        self._handle, status = _core.shooting_new(sizes, handles, places, limits, pins, points)
         if status != Status.SUCCESS:
             raise MemoryError("The constraints are too large to differentiate twice; use method='dyno'.")
 

@@ -5,14 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from dynowrap import _basis
 from dynowrap._engines.shooting.layout import Layout
 from dynowrap._engines.shooting.node import Node, record_of
 from dynowrap._formulation import Rows
 from dynowrap._trace import inline
-from dynowrap._trace.record import Op, Record
+from dynowrap._trace.record import Record
+
+_INSIDE = 1e-11  # So far into its step, a node sees the right side of a limit that jumps with time.
 
 
 class Place(IntEnum):
@@ -72,8 +71,12 @@ def groups(layout: Layout, pins: list[float]) -> list[Group]:
 
 
 def _joined(layout: Layout, place: int, blocks: list[Block]) -> Group:
-    at_end = place in (Place.END, Place.FINAL_COST)
-    record = record_of(layout, lambda node: [value for block in blocks for value in block.values(node)], at_end)
+    def values(node: Node) -> list[Any]:
+        if place in (Place.PATH, Place.COLLOCATION) and not layout.formulation.discrete:
+            node.t += _INSIDE * node.step
+        return [value for block in blocks for value in block.values(node)]
+
+    record = record_of(layout, values, at_end=place in (Place.END, Place.FINAL_COST))
     return Group(place, record, [pair for b in blocks for pair in b.limits], [name for b in blocks for name in b.names])
 
 
@@ -155,33 +158,3 @@ def _boundary_blocks(layout: Layout) -> Iterator[Block]:
     if f.final_cost is not None:
         sign = -1.0 if f.maximize else 1.0
         yield Block(Place.FINAL_COST, lambda node: [sign * node.call(f.final_cost)[0]], [(-math.inf, math.inf)], [""])
-
-
-def inputs_used(record: Record) -> set[int]:
-    """The inputs that the outputs depend on."""
-    used = set(record.outputs.tolist())
-    for node, (op, a, b, c) in reversed(list(enumerate(record.code.tolist(), record.n_in))):
-        if node in used and op != Op.CONSTANT:
-            used.update((a, b) if op <= Op.EQUAL else (a, b, c) if op == Op.SELECT else (a,))
-    return {node for node in used if node < record.n_in}
-
-
-def jumps_with_controls(layout: Layout, used: set[int]) -> bool:
-    return not used.isdisjoint([*layout.algebraic, *layout.coefficients])
-
-
-def varies_within_interval(layout: Layout, used: set[int]) -> bool:
-    return not used.isdisjoint([*range(layout.n_ode), layout.n])
-
-
-def collocation(layout: Layout, used: set[int]) -> list[float]:
-    """Where in each interval path equalities are imposed: at as many points as a control has coefficients."""
-    if not varies_within_interval(layout, used):
-        return [0.0]
-    controls = layout.formulation.controls
-    shapes = zip(controls.degree, controls.continuous, strict=True)
-    size = max([degree + (not joined) for degree, joined in shapes], default=1)
-    if jumps_with_controls(layout, used) and not any(controls.continuous):
-        return (np.polynomial.legendre.leggauss(size)[0] / 2 + 0.5).tolist()
-    # Each interval's start is settled by the interval before.
-    return _basis.nodes(size)[1:].tolist()
