@@ -30,7 +30,7 @@ module dynowrap_sqp
       real(wp) :: promise = 0              !! The gain that the last step's model promised.
       real(wp) :: restart_cost = huge(1.0_wp)
       real(wp) :: horizon = 0              !! An unknown beyond it has diverged.
-      type(point_t) :: reserve             !! The last point that would have passed if no step had led on from it.
+      type(point_t) :: reserve             !! The last nearly stationary point from which the model promised no gain.
       type(step_t) :: reserve_step
    end type supervised_run_t
 contains
@@ -146,7 +146,9 @@ contains
       if (.not. quiet) run%quiet = 0
       run%promise = run%step%curvature
       if (quiet) then
-         if (run%scales%stationarity(run%here, run%step) <= looser(run)*run%scales%local_size(run%here, run%step)) then
+         ! Where the curvature is high, a gradient of this size is worth less than the tolerance.
+         if (run%scales%stationarity(run%here, run%step) &
+             <= looser(run)**(2.0_wp/3)*run%scales%local_size(run%here, run%step)) then
             run%reserve = run%here
             run%reserve_step = run%step
          end if
