@@ -15,8 +15,9 @@ from scipy.optimize import least_squares
 
 import dynowrap as dw
 
-TABLE = np.loadtxt(Path(__file__).parents[1] / "vendor/data/alpha_pinene.csv", delimiter=",", skiprows=3)
-T, Y, X0 = TABLE[:, 0], TABLE[:, 1:], np.array([100.0, 0, 0, 0, 0])
+PINENE_FILE = Path(__file__).parents[1] / "vendor" / "data" / "alpha_pinene.csv"
+PINENE = np.loadtxt(PINENE_FILE, delimiter=",", skiprows=3)
+T, Y, X0 = PINENE[:, 0], PINENE[:, 1:], np.array([100.0, 0, 0, 0, 0])
 ACCURACY = 1e-4  # Of each parameter, relative to the fit of the matrix exponential.
 
 

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from fit_cases import PINENE, TIMES, decay, decay_data, pinene
+from fit_cases import TIMES, decay, decay_data, pinene
+from fitting import PINENE
 
 import dynowrap as dw
 

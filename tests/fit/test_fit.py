@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from fit_cases import PINENE, TIMES, decay, decay_data, noisy, pinene, reference
+from fit_cases import TIMES, decay, decay_data, noisy, pinene, reference
+from fitting import PINENE
 from scipy.optimize import least_squares
 
 import dynowrap as dw

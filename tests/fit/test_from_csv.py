@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from fit_cases import PINENE, PINENE_FILE, pinene
+from fit_cases import pinene
+from fitting import PINENE, PINENE_FILE
 
 import dynowrap as dw
 
