@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from fit_cases import TIMES, decay, decay_data, noisy, pinene, reference
 from fitting import PINENE
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 
 import dynowrap as dw
 
@@ -158,6 +158,16 @@ def test_predator_and_prey_from_plain_guesses():
     y = noisy(reference(lotka, [30, 4], truth, times), 1.0)
     problem = dw.Problem(lotka, [dw.Free(10, 0), dw.Free(10, 0)], 40, parameters=[dw.Free(1, 0)] * 4)
     np.testing.assert_allclose(dw.fit(problem, (times, y)).p, truth, rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_active_bounds_agree_with_bounded_linear_least_squares(seed):
+    generator = np.random.default_rng(seed)
+    matrix, y = generator.normal(size=(16, 12)), generator.normal(size=16)
+    problem = dw.Problem(lambda t, x, u, p: 0, [0], 1, parameters=[dw.Free(0, -0.1, 0.1)] * 12)
+    result = dw.fit(problem, ([1], [y]), observe=lambda t, x, u, p: matrix @ p, method="single-shooting")
+    np.testing.assert_allclose(result.p, lsq_linear(matrix, y, (-0.1, 0.1), "bvls").x, atol=1e-5)
+    assert len(result.at_bound) > 3
 
 
 def test_a_guess_of_zero_on_a_saddle():

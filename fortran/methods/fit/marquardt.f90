@@ -66,7 +66,7 @@ contains
       last_gain = 0
       do while (status == status_ok)
          negligible = search%tolerance*search%cost + (1e-3_wp*search%noise)**2
-         if (promise(search, x, least_damping, infinity) <= negligible) return
+         if (promise(search, x, least_damping, infinity, monitor) <= negligible) return
          status = status_max_iterations
          if (search%iterations >= search%max_iterations) return
          gain = search%cost
@@ -81,7 +81,8 @@ contains
       end do
       if (status /= status_stalled) return
       if (search%obstacle /= status_ok) status = search%obstacle
-      if (promise(search, x, 1e-8_wp, 1e-2_wp) <= search%slack*search%cost + cost_noise(search)) status = status_ok
+      negligible = search%slack*search%cost + cost_noise(search)
+      if (promise(search, x, 1e-8_wp, 1e-2_wp, monitor) <= negligible) status = status_ok
    end subroutine minimise
 
    recursive subroutine begin(problem, search, x, monitor, status)
@@ -169,7 +170,8 @@ contains
       integer :: attempt
 
       do attempt = 1, most_rejections
-         call propose(search, x, search%curvature, search%damping*search%metric, search%reach, step, moved, status)
+         call propose(search, x, search%curvature, search%damping*search%metric, search%reach, step, moved, monitor, &
+                      status)
          expected = gain_of(search%here%gradient, search%curvature, step)
          if (status == status_ok) then
             if (all(moved == x)) exit
@@ -212,10 +214,11 @@ contains
    end subroutine widen
 
    !> The best damped step within the bounds and the reach, and where it leads.
-   subroutine propose(search, x, matrix, damping, reach, step, moved, status)
+   recursive subroutine propose(search, x, matrix, damping, reach, step, moved, monitor, status)
       type(search_t), intent(in) :: search
       real(wp), intent(in) :: x(:), matrix(:, :), damping(:), reach(:)
       real(wp), intent(out) :: step(:), moved(:)
+      class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
       real(wp) :: down(size(x)), up(size(x))
 
@@ -226,7 +229,8 @@ contains
          down = search%lower - x
          up = search%upper - x
       end where
-      call box_step(matrix, damping, search%here%gradient, min(max(down, -reach), 0.0_wp), min(up, reach), step, status)
+      call box_step(matrix, damping, search%here%gradient, min(max(down, -reach), 0.0_wp), min(up, reach), step, &
+                    monitor, status)
       moved = x + step
       where (search%logarithmic) moved = x*exp(step)
       where (step == down .and. (search%lower > 0 .or. .not. search%logarithmic)) moved = search%lower
@@ -235,9 +239,10 @@ contains
    end subroutine propose
 
    !> What a nearly undamped step would gain, if no limited unknown changed by more than this share of itself.
-   real(wp) function promise(search, x, damping, share)
+   recursive real(wp) function promise(search, x, damping, share, monitor) result(gain)
       type(search_t), intent(in) :: search
       real(wp), intent(in) :: x(:), damping, share
+      class(monitor_t), intent(inout) :: monitor
       real(wp), dimension(size(x)) :: step, moved, reach
       integer :: j, status
 
@@ -246,10 +251,10 @@ contains
          if (x(j) /= 0) reach(j) = share*merge(1.0_wp, abs(x(j)), search%logarithmic(j))
       end do
       associate (matrix => search%here%matrix)
-         call propose(search, x, matrix, [(damping*matrix(j, j), j=1, size(x))], reach, step, moved, status)
-         promise = gain_of(search%here%gradient, matrix, step)
+         call propose(search, x, matrix, [(damping*matrix(j, j), j=1, size(x))], reach, step, moved, monitor, status)
+         gain = gain_of(search%here%gradient, matrix, step)
       end associate
-      if (status /= status_ok) promise = infinity
+      if (status /= status_ok) gain = infinity
    end function promise
 
    pure real(wp) function cost_noise(search)
