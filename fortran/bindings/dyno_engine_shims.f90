@@ -189,7 +189,8 @@ contains
       steps = session%core%forward%steps
    end subroutine cvp_values
 
-   recursive subroutine cvp_gradients(handle, n, unknowns, n_y, y, observer, timing, m, values, gradients, status) bind(c)
+   recursive subroutine cvp_gradients(handle, n, unknowns, n_y, y, observer, timing, m, values, gradients, &
+                                      status) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: n, n_y, m
       real(c_double), intent(in) :: unknowns(n), y(n_y), timing(2)
@@ -201,7 +202,8 @@ contains
       session => session_at(handle)
       monitor = python_monitor(observer, timing)
       call session%plan%set_flat(unknowns)
-      call session%core%gradients(session%problem, session%variables, y, session%plan, monitor, values, gradients, status)
+      call session%core%gradients(session%problem, session%variables, y, session%plan, monitor, values, gradients, &
+                                  status)
    end subroutine cvp_gradients
 
    !> `iterations`: those done before, and the most to add. A `hessian` that starts with 0 leaves the choice to the SQP.
@@ -225,7 +227,8 @@ contains
          if (hessian(1, 1) /= 0) core%hessian = hessian
          best = y
          multipliers(1) = 1
-         call core%optimise(session%problem, session%variables, best, session%plan, monitor, values, status, multipliers(2:))
+         call core%optimise(session%problem, session%variables, best, session%plan, monitor, values, status, &
+                            multipliers(2:))
          conflicting = merge(1, 0, [.false., core%conflicting])
          done = core%outcome%iterations
          learnt = hessian
@@ -250,7 +253,8 @@ contains
       reached = session%core%forward%t
    end subroutine cvp_states
 
-   recursive subroutine cvp_peaks(handle, function, n, lower, upper, floor, observer, timing, worst, count, status) bind(c)
+   recursive subroutine cvp_peaks(handle, function, n, lower, upper, floor, observer, timing, worst, count, &
+                                  status) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: function, n
       real(c_double), intent(in) :: lower(n), upper(n), floor(n), timing(2)

@@ -15,7 +15,7 @@ SWING = dw.Problem(
 )  # fmt: skip
 
 
-def test_infeasible_names_the_constraints_in_conflict(options):
+def test_infeasible_names_the_constraints_in_conflict(method):
     problem = dw.Problem(
         double_integrator, [0, 0], 1, intervals=6, controls=[dw.Control()], running_cost=effort,
         constraints=[
@@ -24,7 +24,7 @@ def test_infeasible_names_the_constraints_in_conflict(options):
             dw.Integral(effort, upper=1e6, name="budget"),
         ],
     )  # fmt: skip
-    solution = failed(problem, dw.Status.INFEASIBLE, **options)
+    solution = failed(problem, dw.Status.INFEASIBLE, method=method)
     assert "arrival" in solution.message
     assert "speed" in solution.message
     assert "budget" not in solution.message
@@ -57,7 +57,9 @@ def test_nan_is_located(options):
 
 
 def test_blow_up_that_no_control_prevents():
-    problem = dw.Problem(lambda t, x, u, p: [x[0] ** 2 + u[0]], [1], 2, controls=[dw.Control(0, 0, 1)], running_cost=effort)
+    problem = dw.Problem(
+        lambda t, x, u, p: [x[0] ** 2 + u[0]], [1], 2, controls=[dw.Control(0, 0, 1)], running_cost=effort
+    )
     assert "t = 1" in failed(problem.replace(intervals=4), dw.Status.INTEGRATION_FAILED, method="dyno").message
 
 

@@ -185,7 +185,9 @@ def test_tank_that_starts_empty(options):
     )  # fmt: skip
     solution = solved(problem, **options)
     assert replay(problem, solution)[2] == approx(solution.cost, rel=1e-5)
-    assert solution.cost == approx(solved(problem.replace(controls=[dw.Control(1, 0.1, 3)]), method="dyno").cost, rel=1e-5)
+    assert solution.cost == approx(
+        solved(problem.replace(controls=[dw.Control(1, 0.1, 3)]), method="dyno").cost, rel=1e-5
+    )
 
 
 def test_square_root_of_a_control_at_its_bound(options):

@@ -89,7 +89,9 @@ def test_free_lengths_add_up_to_a_fixed_final_time(method):
 
 
 def test_free_initial_state(options):
-    problem = dw.Problem(lambda t, x, u, p: [-x[0], x[0]], [dw.Free(0), 2], 1, final_cost=lambda t, x, u, p: (x[1] - 3) ** 2)
+    problem = dw.Problem(
+        lambda t, x, u, p: [-x[0], x[0]], [dw.Free(0), 2], 1, final_cost=lambda t, x, u, p: (x[1] - 3) ** 2
+    )
     assert_allclose(solved(problem, **options).x[0], [1 / (1 - np.exp(-1)), 2], rtol=1e-5)
 
 

@@ -45,8 +45,8 @@ contains
       status = status_ok
       if (t == self%t_linearised) return
       self%t_linearised = not_a_number
-      associate (motion => self%motion, start => self%history%t(self%leg%first), finish => self%history%t(self%leg%last))
-         time = motion%inside(max(t, start + standoff*(finish - start)))
+      associate (motion => self%motion, start => self%history%t(self%leg%first))
+         time = motion%inside(max(t, start + standoff*(self%history%t(self%leg%last) - start)))
          call self%history%state_at(self%leg, time, motion%x)
          if (motion%problem%n_algebraic > 0) call motion%problem%settle(motion%stage, time, motion%x, status)
          if (status /= status_ok .and. .not. must_unwind(status)) status = status_not_finite

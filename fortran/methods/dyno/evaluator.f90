@@ -76,8 +76,9 @@ contains
          if (status == status_ok) call variables%pull_back(plan, by_unknowns, by_variables)
          if (must_unwind(status) .or. .not. self%settings%fall_back) return
          if (status == status_ok) then
-            if (all(maxval(abs(by_variables), 1) < steepest*sizes_or_ones(self%settings%row_size, size(functionals)))) &
-               return
+            associate (sizes => sizes_or_ones(self%settings%row_size, size(functionals)))
+               if (all(maxval(abs(by_variables), 1) < steepest*sizes)) return
+            end associate
          end if
       end if
       status = status_ok

@@ -207,7 +207,8 @@ contains
       event = 0
       call self%motion%enter_leg(self%t, t_stop)
       call settle_here(self, status)
-      if (status == status_ok) call self%history%open_leg(self%motion%stage%index, self%t, self%x, self%next_mark, status)
+      if (status /= status_ok) return
+      call self%history%open_leg(self%motion%stage%index, self%t, self%x, self%next_mark, status)
       if (status == status_ok) call observe_here(self, status)
       if (status /= status_ok) return
       do while (mark_is_due(self, self%t))
@@ -330,7 +331,8 @@ contains
       integer, intent(out) :: status
 
       status = status_ok
-      if (associated(self%observer)) call self%observer%observe(self%motion%stage, self%t, self%x, self%integrals, status)
+      if (.not. associated(self%observer)) return
+      call self%observer%observe(self%motion%stage, self%t, self%x, self%integrals, status)
    end subroutine observe_here
 
    recursive subroutine conditions(self, t, y, g, status)

@@ -93,7 +93,7 @@ contains
          call self%instant%evaluate(self%integrands(k), status)
          associate (y => self%instant%functions(self%integrands(k))%y)
             rates(last + 1:last + size(y)) = y
-            if (self%integrand_row(last - self%n_states + 1) == 0) rates(last + 1) = self%cost_sign*y(1)
+            if (k == 1 .and. self%integrand_row(1) == 0) rates(last + 1) = self%cost_sign*y(1)
             last = last + size(y)
          end associate
       end do
@@ -116,7 +116,7 @@ contains
          if (status /= status_ok .or. states_only) return
          associate (outputs => size(self%instant%functions(self%integrands(k))%y))
             call self%instant%differentiate(self%integrands(k), matrix(last + 1:last + outputs, :), status)
-            if (self%integrand_row(last - self%n_states + 1) == 0) matrix(last + 1, :) = self%cost_sign*matrix(last + 1, :)
+            if (k == 1 .and. self%integrand_row(1) == 0) matrix(last + 1, :) = self%cost_sign*matrix(last + 1, :)
             last = last + outputs
          end associate
       end do
@@ -311,7 +311,8 @@ contains
       associate (n => self%n_states)
          call self%instant%move_to(stage, t, x)
          call self%instant%follow_algebraic(status)
-         if (status == status_ok) call self%instant%differentiate(self%event_conditions(event), matrix(n + 1:, :), status)
+         if (status /= status_ok) return
+         call self%instant%differentiate(self%event_conditions(event), matrix(n + 1:, :), status)
          if (self%event_jumps(event) == 0) then
             matrix(:n, :) = identity(n, size(matrix, 2))
          else if (status == status_ok) then

@@ -24,13 +24,16 @@ contains
       integer, intent(out) :: status
       real(wp), parameter :: most_numbers = 2.0_wp**27
       real(wp), allocatable :: wider(:, :)
+      integer :: failed
 
       status = status_ok
       if (.not. allocated(self%columns)) allocate (self%columns(size(column), 0))
       if (self%count == size(self%columns, 2)) then
-         if (2*real(self%count, wp)*size(column) < most_numbers) allocate (wider(size(column), 2*self%count + 64), stat=status)
-         if (.not. allocated(wider)) status = status_too_large
-         if (status /= status_ok) return
+         status = status_too_large
+         if (2*real(self%count, wp)*size(column) > most_numbers) return
+         allocate (wider(size(column), 2*self%count + 64), stat=failed)
+         if (failed /= 0) return
+         status = status_ok
          wider(:, :self%count) = self%columns
          call move_alloc(wider, self%columns)
       end if
@@ -182,7 +185,8 @@ contains
          if (width == n .or. abs(shift) < 1000*forward%motion%margin) return
          if (status == status_ok) call state_on(forward, leg, t + shift, near, status)
          if (status == status_ok) call state_on(forward, leg, t + 2*shift, far, status)
-         if (status == status_ok) knot(width + n + 2:) = (4*near(n + 1:) - far(n + 1:) - 3*knot(n + 2:width + 1))/(2*shift)
+         if (status /= status_ok) return
+         knot(width + n + 2:) = (4*near(n + 1:) - far(n + 1:) - 3*knot(n + 2:width + 1))/(2*shift)
       end associate
    end subroutine knot_at
 end module dynowrap_dyno_replay

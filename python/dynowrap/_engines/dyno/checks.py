@@ -22,7 +22,9 @@ def _may_use(functions: Iterable[Function], operations: tuple[Op, ...]) -> bool:
     return any(f.record is None or not set(f.record.code[:, 0].tolist()).isdisjoint(operations) for f in functions)
 
 
-def _gradients(task: Transcription, coordinates: Coordinates, y: Array, rtol: float | None = None) -> tuple[Array, Array]:
+def _gradients(
+    task: Transcription, coordinates: Coordinates, y: Array, rtol: float | None = None
+) -> tuple[Array, Array]:
     """The functionals and their gradients; NaN if there are none."""
     task.send_sizes(rtol)
     status, values, gradients = task.session.gradients(coordinates.plan(y), y)

@@ -47,7 +47,9 @@ class Descent:
         self._rescalings = 0
         self._may_restart = True
         f = task.formulation
-        self._equalities = np.array([a == b for c in f.constraints for a, b in zip(c.lower, c.upper, strict=True)], bool)
+        self._equalities = np.array(
+            [a == b for c in f.constraints for a, b in zip(c.lower, c.upper, strict=True)], bool
+        )
 
     def run(self, most_iterations: int) -> None:
         try:

@@ -24,7 +24,7 @@ class Limit(NamedTuple):
 @cache
 def _powers(degree: int) -> Array:
     """From the values at the nodes to the coefficients of powers of (fraction - 1/2)."""
-    return np.linalg.inv(polynomial.polyvander(_basis.nodes(degree) - 0.5, degree))
+    return np.asarray(np.linalg.inv(polynomial.polyvander(_basis.nodes(degree) - 0.5, degree)), np.float64)
 
 
 def slope_weights(degree: int, fractions: Array) -> Array:

@@ -81,7 +81,7 @@ class _Prober:
             largest = largest if reached is None else reached
             if effect == 0 and too_large == math.inf and amplitude >= min(1e12 * first, room):
                 return first
-            if least <= effect <= most and effect < math.inf or (effect > most and amplitude <= floor):
+            if (least <= effect <= most and effect < math.inf) or (effect > most and amplitude <= floor):
                 break
             too_small, too_large = (amplitude, too_large) if effect < least else (too_small, amplitude)
             if too_large < 2 * too_small:
@@ -97,7 +97,9 @@ class _Prober:
 
     def _moved(self, members: NDArray[np.intp], amplitude: float) -> Pass:
         layout, values = self.task.layout, self.values.copy()
-        upward = layout.upper[members] - values[members] >= np.minimum(amplitude, values[members] - layout.lower[members])
+        upward = layout.upper[members] - values[members] >= np.minimum(
+            amplitude, values[members] - layout.lower[members]
+        )
         values[members] += np.where(upward, amplitude, -amplitude)
         return self.task.integrate(layout.plan(values), ROUGH_RTOL, steps=10 * self.base.steps + 2000)
 
@@ -180,7 +182,7 @@ def _function_sizes(task: Transcription, inputs: Array, plan: Array, result: Pas
         else:
             places = along[-1:] if constraint.kind == "final" else along
             if constraint.time is not None:
-                places = np.abs(result.grid - constraint.time).argmin(keepdims=True)
+                places = np.abs(result.grid - constraint.time).argmin(axis=0, keepdims=True)
             size = _variation(task, inputs, constraint.function, plan, result, places)
             size *= duration if constraint.kind == "integral" else 1
         nearest = np.minimum(np.abs(constraint.lower), np.abs(constraint.upper))
@@ -188,12 +190,16 @@ def _function_sizes(task: Transcription, inputs: Array, plan: Array, result: Pas
     return sizes
 
 
-def _variation(task: Transcription, sizes: Array, function: Function, plan: Array, result: Pass, places: NDArray[np.intp]) -> Array:
+def _variation(
+    task: Transcription, sizes: Array, function: Function, plan: Array, result: Pass, places: NDArray[np.intp]
+) -> Array:
     """The median, over some grid points, of the summed changes of each output."""
     f, layout, model = task.formulation, task.layout, task.session.models[function]
     times = result.grid[places]
     controls = _basis.evaluate(f.controls.degree, result.grid, layout.coefficients(plan), times)
-    points = np.column_stack((times, result.states[places], controls, np.tile(layout.parameters(plan), (len(times), 1))))
+    points = np.column_stack(
+        (times, result.states[places], controls, np.tile(layout.parameters(plan), (len(times), 1)))
+    )
     # Steps head for the middle of where the model has been, so that they stay in its domain.
     middle = np.concatenate(([result.grid.mean()], result.states.mean(axis=0), np.full(f.m + f.n_p, np.inf)))
     inputs = np.flatnonzero(np.concatenate(([f.grid.free], task.lower[1:] < task.upper[1:])))

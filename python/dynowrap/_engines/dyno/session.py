@@ -54,7 +54,7 @@ class Session:
         f = self.formulation = formulation
         functions = [f.dynamics, *[function for function in f.functions if function is not f.dynamics]]
         self.numbers: dict[Function | None, int] = {None: 0} | {function: k + 1 for k, function in enumerate(functions)}
-        self.integrands = [c.function for c in f.constraints if c.kind == "integral"]
+        self.integrands = [c.function for c in f.constraints if c.kind == "integral" and c.function]
         if f.running_cost is not None:
             self.integrands.insert(0, f.running_cost)
         self.models = {function: function.model(self._varies(function)) for function in functions}

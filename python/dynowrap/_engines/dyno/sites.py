@@ -18,7 +18,8 @@ _FEWEST = 24  # On the whole horizon, so that a coarse grid does not hide the co
 
 
 def first_sites(session: Session, start: Start) -> set[Site]:
-    f, sites = session.formulation, set()
+    f = session.formulation
+    sites: set[Site] = set()
     for first, constraint in numbered_rows(f):
         if constraint.kind != "path":
             continue

@@ -57,7 +57,7 @@ class Transcription:
         unbounded = np.full(1 + f.n, np.inf)
         self.lower = np.concatenate((-unbounded, f.controls.lower, start.p.lower))
         self.upper = np.concatenate((unbounded, f.controls.upper, start.p.upper))
-        self._sized_until = -np.inf
+        self._covered_until = -np.inf
         self._breakpoints = np.empty(0)
         self.cover(start.grid[-1])
         self.rebuild()
@@ -65,10 +65,10 @@ class Transcription:
     def cover(self, tf: float) -> bool:
         """Make sure that the core knows the breakpoints up to `tf` and some way past it; tell whether any were new."""
         f, grid = self.formulation, self.formulation.grid
-        if tf <= self._sized_until:
+        if tf <= self._covered_until:
             return False
-        self._sized_until = grid.t0 + 4 * (tf - grid.t0) if grid.free else tf + 1e-9 * (tf - grid.t0)
-        found = [g.breakpoints_within(grid.t0, self._sized_until) for g in f.functions if g is not f.initial]
+        self._covered_until = grid.t0 + 4 * (tf - grid.t0) if grid.free else tf + 1e-9 * (tf - grid.t0)
+        found = [g.breakpoints_within(grid.t0, self._covered_until) for g in f.functions if g is not f.initial]
         known, self._breakpoints = len(self._breakpoints), np.unique(np.concatenate([f.breakpoints, *found]))
         self.session.set_plan(self.layout, self._breakpoints)
         return len(self._breakpoints) > known
@@ -154,7 +154,9 @@ class Transcription:
             if constraint.kind == "path" and not f.discrete:
                 rows = slice(first, first + len(constraint.lower))
                 least = floor * self.function_sizes[1:][rows]
-                status, excess, found = self.session.peaks(constraint.function, constraint.lower, constraint.upper, least)
+                status, excess, found = self.session.peaks(
+                    constraint.function, constraint.lower, constraint.upper, least
+                )
                 unless_interrupted(status)
                 worst[rows] = np.maximum(worst[rows], excess)
                 peaks.append(found + np.array([first, 0, 0, 0]))
