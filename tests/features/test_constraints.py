@@ -143,3 +143,8 @@ def test_duplicated_constraints_are_harmless(method):
     problem = bryson_denham(5, dw.Control())
     doubled = problem.replace(constraints=2 * problem.constraints)
     assert solved(doubled, method=method).cost == approx(solved(problem, method=method).cost, rel=1e-5)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-11])
+def test_path_holds_to_the_tolerance(tol):
+    assert solved(bryson_denham(11, dw.Control()), method="dyno", tol=tol).violation < 10 * tol

@@ -44,6 +44,8 @@ class Descent:
         self.is_conclusive = False  # Whether a failure would recur from any other start.
         self.began = False  # Whether the guess could be integrated.
         self._first_sites = frozenset(task.sites)
+        # The error in a row, relative to its size, that counts as none.
+        self._allowance = max(tolerance, task.rtol, min(30 * task.rtol, 1e-6))
         self._rescalings = 0
         self._may_restart = True
         f = task.formulation
@@ -112,13 +114,13 @@ class Descent:
                 return None
             return Status.STALLED if found.status == Status.SUCCESS else found.status
         result = task.integrate(self.plan)  # The search for peaks reads the latest pass.
-        worst, peaks = task.violations(result, floor=self._allowance())
+        worst, peaks = task.violations(result, floor=self._allowance)
         if np.isnan(worst).any():
             self.not_finite_at = task.session.not_finite_at()
             return Status.NOT_FINITE
         if self._refine(result, peaks) or self._distrust_adjoints():
             return None
-        if checks.agree(task, result, task.integrate(self.plan, task.finer_rtol()), 3 * self._allowance()):
+        if checks.agree(task, result, task.integrate(self.plan, task.finer_rtol()), 3 * self._allowance):
             return self._judge_feasibility(worst)
         if task.tighten():
             return None
@@ -127,7 +129,7 @@ class Descent:
 
     def _has_converged(self, found: Optimum, result: Pass) -> bool:
         """Whether the point is feasible and stationary. The SQP stalls at some that are, for noise or for a kink."""
-        task, allowance = self.task, self._allowance()
+        task, allowance = self.task, self._allowance
         feasible = (task.table.excess(result.values) <= allowance * task.row_sizes()).all()
         if found.status not in (Status.SUCCESS, Status.STALLED) or not feasible:
             return False
@@ -135,10 +137,6 @@ class Descent:
         if found.status == Status.SUCCESS and stationarity.is_within(limit):
             return True
         return stationarity.gain_left(self._least_curvature) <= 3 * allowance or stationarity.holds_at_a_kink(limit)
-
-    def _allowance(self) -> float:
-        """The error in a row, relative to its size, that counts as none."""
-        return 30 * max(self.tolerance, self.task.rtol)
 
     def _rescale(self, result: Pass) -> bool:
         if self._rescalings == _MOST_RESCALINGS:
@@ -177,7 +175,7 @@ class Descent:
             limit
             for limit, excess in broken_limits(f.controls, task.layout.coefficients(self.plan), lengths)
             if excess * (lengths[limit.interval] if limit.on_rate else 1)
-            > self._allowance() / 10 * task.sizes[1 + f.n + limit.control]
+            > self._allowance / 10 * task.sizes[1 + f.n + limit.control]
         }
         if not sites and limits <= task.limits:
             return False
@@ -192,7 +190,7 @@ class Descent:
 
     def _judge_feasibility(self, worst: Array) -> Status:
         task = self.task
-        allowed = 10 * self._allowance()
+        allowed = 10 * self._allowance
         relative = worst / task.function_sizes[1:]
         if (relative > allowed)[~self._equalities].any():
             return Status.STALLED
@@ -213,5 +211,5 @@ class Descent:
         if np.isnan(worst).any():
             self.not_finite_at = self.task.session.not_finite_at()
             return Status.NOT_FINITE
-        self.conflict = np.flatnonzero(worst > 10 * self._allowance() * self.task.function_sizes[1:]).tolist()
+        self.conflict = np.flatnonzero(worst > 10 * self._allowance * self.task.function_sizes[1:]).tolist()
         return Status.INFEASIBLE if self.conflict else Status.SUCCESS
