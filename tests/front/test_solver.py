@@ -68,6 +68,12 @@ def test_a_final_cost_need_not_be_defined_at_the_start(method):
     assert dw.solve(problem, method=method).x[-1] == pytest.approx([2], rel=1e-3)
 
 
+@both_engines
+def test_a_constraint_with_no_rows_is_harmless(method):
+    problem = transfer(constraints=[dw.Path(lambda t, x, u, p: [], upper=0), *transfer().constraints])
+    assert dw.solve(problem, method=method).cost == pytest.approx(4, rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [

@@ -159,7 +159,8 @@ class Formulation:
                 function = self._later(constraint.f, name, self.grid.tf if time is None else time, None)
             total += function.n_out
             _limits.check_size("constraint rows", total, _limits.MAX_CONSTRAINT_ROWS)
-            found.append(rows.rows_of(constraint, function, name, time))
+            if function.n_out:  # An empty list of obstacles, say, constrains nothing.
+                found.append(rows.rows_of(constraint, function, name, time))
         return tuple(found)
 
 
