@@ -1,3 +1,390 @@
-from typing import Any
+# Written by `make stub` from fortran/bindings/*.pyf.
 
-def __getattr__(name: str) -> Any: ...
+from typing import SupportsIndex
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+def cvp_free(handle: SupportsIndex) -> None: ...
+def cvp_gradients(
+    handle: SupportsIndex,
+    unknowns: ArrayLike,
+    y: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+    m: SupportsIndex,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], int]: ...
+def cvp_knots(
+    handle: SupportsIndex,
+    tolerance: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[int, int]: ...
+def cvp_new(
+    counts: ArrayLike,
+    t0: float,
+    cost_sign: float,
+    models: ArrayLike,
+    offset: ArrayLike,
+    nodes: ArrayLike,
+    integrands: ArrayLike,
+    events: ArrayLike,
+) -> int: ...
+def cvp_optimise(
+    handle: SupportsIndex,
+    unknowns: ArrayLike,
+    y: ArrayLike,
+    hessian: ArrayLike,
+    tolerance: float,
+    iterations: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+    m: SupportsIndex,
+) -> tuple[
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.int32],
+    NDArray[np.float64],
+    int,
+    int,
+]: ...
+def cvp_peaks(
+    handle: SupportsIndex,
+    which: SupportsIndex,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    least: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], int, int]: ...
+def cvp_set_plan(
+    handle: SupportsIndex,
+    width: SupportsIndex,
+    lifted: ArrayLike,
+    x0: ArrayLike,
+    free_x0: ArrayLike,
+    breakpoints: ArrayLike,
+) -> None: ...
+def cvp_set_rows(
+    handle: SupportsIndex,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    integrand_row: ArrayLike,
+    linear: ArrayLike,
+    sampled: ArrayLike,
+    marks: ArrayLike,
+) -> None: ...
+def cvp_set_sizes(
+    handle: SupportsIndex,
+    accuracy: ArrayLike,
+    differences: ArrayLike,
+    typical: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    input_size: ArrayLike,
+    row_size: ArrayLike,
+) -> None: ...
+def cvp_set_variables(
+    handle: SupportsIndex,
+    source: ArrayLike,
+    offset: ArrayLike,
+    factor: ArrayLike,
+    logarithmic: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+) -> None: ...
+def cvp_states(
+    handle: SupportsIndex,
+    n: SupportsIndex,
+    n_grid: SupportsIndex,
+    n_point: SupportsIndex,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float]: ...
+def cvp_table(handle: SupportsIndex, width: SupportsIndex, found: SupportsIndex) -> NDArray[np.float64]: ...
+def cvp_values(
+    handle: SupportsIndex,
+    unknowns: ArrayLike,
+    step_budget: SupportsIndex,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+    m: SupportsIndex,
+) -> tuple[NDArray[np.float64], int, int]: ...
+def dop0_solve(
+    handles: ArrayLike,
+    x0: ArrayLike,
+    guess: ArrayLike,
+    settings: ArrayLike,
+    most: SupportsIndex,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    float,
+    NDArray[np.float64],
+    NDArray[np.int32],
+]: ...
+def fit_configure(
+    handle: SupportsIndex,
+    tolerances: ArrayLike,
+    most_steps: SupportsIndex,
+    by_differences: SupportsIndex,
+    loss: SupportsIndex,
+    loss_scale: float,
+) -> None: ...
+def fit_free(handle: SupportsIndex) -> None: ...
+def fit_loss(
+    form: SupportsIndex,
+    scale: float,
+    residuals: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+def fit_minimise(
+    handle: SupportsIndex,
+    guess: ArrayLike,
+    limits: ArrayLike,
+    goals: ArrayLike,
+    counts: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], float, int, int]: ...
+def fit_new(models: ArrayLike, algebraic: SupportsIndex, discrete: SupportsIndex, runs: SupportsIndex) -> int: ...
+def fit_set_run(
+    handle: SupportsIndex,
+    which: SupportsIndex,
+    initial: SupportsIndex,
+    sizes: ArrayLike,
+    reals: ArrayLike,
+    integers: ArrayLike,
+) -> int: ...
+def fit_simulate(
+    handle: SupportsIndex,
+    which: SupportsIndex,
+    x: ArrayLike,
+    limits: ArrayLike,
+    outputs: SupportsIndex,
+    copies: SupportsIndex,
+    times: SupportsIndex,
+    n_x: SupportsIndex,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], float, int]: ...
+def guide_admit(
+    callable: SupportsIndex,
+    task: SupportsIndex,
+    sizes: ArrayLike,
+    info: ArrayLike,
+    rw: ArrayLike,
+    room: ArrayLike,
+) -> tuple[NDArray[np.int32], int]: ...
+def guide_run(
+    callable: SupportsIndex,
+    timing: ArrayLike,
+    task: SupportsIndex,
+    sizes: ArrayLike,
+    info: ArrayLike,
+    has_integrands: SupportsIndex,
+    tapes: ArrayLike,
+    ista: ArrayLike,
+    unknowns: NDArray[np.float64],
+    lower: ArrayLike,
+    upper: ArrayLike,
+    rw: NDArray[np.float64],
+    iw: NDArray[np.int32],
+    lw: NDArray[np.int32],
+) -> int: ...
+def ipf1_descend(
+    handles: ArrayLike,
+    sizes: ArrayLike,
+    constants: ArrayLike,
+    mesh: ArrayLike,
+    rule: ArrayLike,
+    basis: ArrayLike,
+    sources: ArrayLike,
+    weights: ArrayLike,
+    unknowns: ArrayLike,
+    settings: ArrayLike,
+    counts: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+    overwrite_unknowns: int = ...,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
+def ivp_free(handle: SupportsIndex) -> None: ...
+def ivp_initial_slope(handle: SupportsIndex, n: SupportsIndex) -> NDArray[np.float64]: ...
+def ivp_interpolate(z: ArrayLike, h: float, offsets: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+def ivp_new(
+    callable: SupportsIndex,
+    implicit: SupportsIndex,
+    has_jacobian: SupportsIndex,
+    method: SupportsIndex,
+    iteration: SupportsIndex,
+    max_order: SupportsIndex,
+    rtol: float,
+    atol: ArrayLike,
+    first_step: float,
+    max_step: float,
+) -> tuple[int, int]: ...
+def ivp_polynomial(handle: SupportsIndex, n: SupportsIndex) -> tuple[NDArray[np.float64], int, float]: ...
+def ivp_start(
+    handle: SupportsIndex,
+    t: float,
+    y: ArrayLike,
+    slope: ArrayLike,
+    consistent: NDArray[np.float64],
+) -> int: ...
+def ivp_step(
+    handle: SupportsIndex,
+    t_stop: float,
+    y: NDArray[np.float64],
+    counters: NDArray[np.int32],
+) -> tuple[float, int]: ...
+def kernel_variant() -> int: ...
+def model_evaluate(handle: SupportsIndex, x: ArrayLike, n_out: SupportsIndex) -> tuple[NDArray[np.float64], int]: ...
+def model_free(handle: SupportsIndex) -> None: ...
+def model_from_callable(callable: SupportsIndex, varies: ArrayLike, n_out: SupportsIndex) -> tuple[int, int]: ...
+def model_from_record(
+    code: ArrayLike,
+    constants: ArrayLike,
+    outputs: ArrayLike,
+    varies: ArrayLike,
+) -> tuple[int, int]: ...
+def model_hessian(handle: SupportsIndex, x: ArrayLike, weights: ArrayLike) -> tuple[NDArray[np.float64], int]: ...
+def model_jacobian(handle: SupportsIndex, x: ArrayLike, n_out: SupportsIndex) -> tuple[NDArray[np.float64], int]: ...
+def search_interval(
+    handle: SupportsIndex,
+    rule: SupportsIndex,
+    most: SupportsIndex,
+    settings: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], int]: ...
+def seek_fixed_steps(
+    handles: ArrayLike,
+    integral: SupportsIndex,
+    span: ArrayLike,
+    steps: SupportsIndex,
+    n: SupportsIndex,
+    given: ArrayLike,
+    places: ArrayLike,
+    x: NDArray[np.float64],
+    ranges: ArrayLike,
+    levels: ArrayLike,
+    limits: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.int32], NDArray[np.float64]]: ...
+def seek_function(
+    handles: ArrayLike,
+    x: NDArray[np.float64],
+    ranges: ArrayLike,
+    levels: ArrayLike,
+    limits: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.int32]]: ...
+def seek_index_free(handle: SupportsIndex) -> None: ...
+def seek_index_minimise(
+    handle: SupportsIndex,
+    x: NDArray[np.float64],
+    ranges: ArrayLike,
+    levels: ArrayLike,
+    limits: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.int32]]: ...
+def seek_index_new(
+    models: ArrayLike,
+    n_terms: SupportsIndex,
+    exact: SupportsIndex,
+    algebraic: SupportsIndex,
+    cost_sign: float,
+    stops: ArrayLike,
+    periodic: ArrayLike,
+) -> int: ...
+def seek_index_replay(
+    handle: SupportsIndex,
+    x: ArrayLike,
+    n: SupportsIndex,
+    grid: ArrayLike,
+    rows: SupportsIndex,
+    room: SupportsIndex,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
+def seek_index_set(
+    handle: SupportsIndex,
+    given: ArrayLike,
+    places: ArrayLike,
+    logarithmic: ArrayLike,
+    rtol: float,
+    atol: ArrayLike,
+) -> None: ...
+def seek_index_set_term(
+    handle: SupportsIndex,
+    place: SupportsIndex,
+    model: SupportsIndex,
+    position: SupportsIndex,
+    targets: ArrayLike,
+) -> None: ...
+def seek_set_ranges(handle: SupportsIndex, ranges: ArrayLike) -> None: ...
+def shooting_fetch(
+    handle: SupportsIndex,
+    n: SupportsIndex,
+    points: SupportsIndex,
+    width: SupportsIndex,
+    n_knots: SupportsIndex,
+    height: SupportsIndex,
+    nodes: SupportsIndex,
+    n_families: SupportsIndex,
+) -> tuple[
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.int32],
+    NDArray[np.float64],
+]: ...
+def shooting_free(handle: SupportsIndex) -> None: ...
+def shooting_new(
+    layout: ArrayLike,
+    models: ArrayLike,
+    places: ArrayLike,
+    limits: ArrayLike,
+    pins: ArrayLike,
+    points: ArrayLike,
+) -> tuple[int, int]: ...
+def shooting_solve(
+    handle: SupportsIndex,
+    table: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    sizes: ArrayLike,
+    grid: ArrayLike,
+    parameters: ArrayLike,
+    earlier: ArrayLike,
+    switches: ArrayLike,
+    tolerances: ArrayLike,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[NDArray[np.int32], NDArray[np.float64]]: ...
+def sqp_minimize(
+    callable: SupportsIndex,
+    guess: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    absolute_steps: ArrayLike,
+    relative_steps: ArrayLike,
+    differenced: ArrayLike,
+    counts: ArrayLike,
+    tolerance: float,
+    noise: float,
+    observer: SupportsIndex,
+    timing: ArrayLike,
+) -> tuple[
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.int32],
+    NDArray[np.float64],
+    NDArray[np.int32],
+]: ...
