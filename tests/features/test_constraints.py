@@ -47,7 +47,7 @@ def test_interior_point_keeps_its_time_while_the_grid_moves(method):
 
 
 def test_interior_point_with_free_lengths(method):
-    """The cheapest way to x(1) = 1 stops right there."""
+    """The straight line to x(3) = 3 passes x(1) = 1."""
     problem = dw.Problem(
         integrator, [0], 3, intervals=[dw.Free(1.6, 0.1), dw.Free(1.4, 0.1)], controls=[dw.Control(0.3)],
         running_cost=lambda t, x, u, p: u[0] ** 2, constraints=[dw.At(1.0, state, equals=1), dw.Final(state, equals=3)],
@@ -148,3 +148,29 @@ def test_duplicated_constraints_are_harmless(method):
 @pytest.mark.parametrize("tol", [1e-3, 1e-11])
 def test_path_holds_to_the_tolerance(tol):
     assert solved(bryson_denham(11, dw.Control()), method="dyno", tol=tol).violation < 10 * tol
+
+
+def test_path_with_free_lengths():
+    """Section 5.3 of Fikar and Latifi, on fewer intervals. No control does better than 0.169821."""
+
+    def excess(t, x, u=None, p=None):
+        return x[1] - 8 * (t - 0.5) ** 2 + 0.5
+
+    problem = dw.Problem(
+        lambda t, x, u, p: [x[1], u[0] - x[1]], [0, -1], 1, intervals=[dw.Free(0.2, 0.01)] * 5,
+        controls=[dw.Control(degree=1)], running_cost=lambda t, x, u, p: x @ x + 0.005 * u[0] ** 2,
+        constraints=[dw.Path(excess, upper=0)],
+    )  # fmt: skip
+    solution = solved(problem, method="dyno")
+    times, states, cost = replay(problem, solution, samples=101)
+    assert 0.169821 < cost < 0.1729
+    assert excess(times, states.T).max() < 1e-6
+
+
+def test_free_length_that_ends_on_an_interior_point():
+    """The cheapest way to x(1) = 1 stops right there, where the constraint has a kink."""
+    problem = dw.Problem(
+        integrator, [0], 3, intervals=[dw.Free(1.6, 0.1), dw.Free(1.4, 0.1)], controls=[dw.Control(0.3)],
+        running_cost=effort, constraints=[dw.At(1.0, state, equals=1)],
+    )  # fmt: skip
+    assert_allclose(solved(problem, method="dyno").t, [0, 1, 3], atol=1e-4)

@@ -84,7 +84,10 @@ class Stationarity:
         This is the stopping test of gradient sampling: each new gradient comes from where the last mean points down.
         """
         task, coordinates, y = self._task, self._coordinates, self._y
-        if not (_may_use(task.formulation.functions, _KINKS) and np.isfinite(self._gradients).all()):
+        f = task.formulation
+        # A moving grid point makes a kink where it passes the time of an At.
+        kinked = _may_use(f.functions, _KINKS) or (f.grid.free and any(c.kind == "at" for c in f.constraints))
+        if not (kinked and np.isfinite(self._gradients).all()):
             return False
         from scipy.optimize import nnls
 

@@ -12,9 +12,10 @@ from dynowrap._basis import Array
 from dynowrap._engines.dyno.session import Session
 from dynowrap._engines.dyno.table import Site, numbered_rows
 from dynowrap._engines.protocol import Start
-from dynowrap._formulation import Controls, Rows
+from dynowrap._formulation import Controls, Formulation, Rows
 
 _FEWEST = 24  # On the whole horizon, so that a coarse grid does not hide the constraint from the first solve.
+_FEWEST_WITH_FREE_LENGTHS = 120  # Else the optimiser stretches an interval to slip between its sites.
 
 
 def first_sites(session: Session, start: Start) -> set[Site]:
@@ -28,7 +29,7 @@ def first_sites(session: Session, start: Start) -> set[Site]:
                 places = [*[(j, 0.0) for j in range(f.intervals)], (f.intervals - 1, 1.0)]
             else:
                 equality = constraint.lower[output] == constraint.upper[output]
-                fractions = _collocation(f.controls, reads) if equality else _pattern(f.controls, reads, f.intervals)
+                fractions = _collocation(f.controls, reads) if equality else _pattern(f, reads)
                 places = [(j, fraction) for j in range(f.intervals) for fraction in fractions]
                 places += [] if equality and fractions[-1] < 1 else [(0, 0.0)]
             sites.update(Site(first + output, *place) for place in places)
@@ -49,8 +50,10 @@ def _controls_read(session: Session, start: Start, constraint: Rows) -> list[lis
     return [np.flatnonzero((row != 0) | through_algebraic).tolist() for row in np.asarray(slopes)]
 
 
-def _pattern(controls: Controls, reads: list[int], intervals: int) -> list[float]:
-    parts = max(math.ceil(_FEWEST / intervals), *controls.degree, 1)
+def _pattern(formulation: Formulation, reads: list[int]) -> list[float]:
+    controls, grid = formulation.controls, formulation.grid
+    fewest = _FEWEST_WITH_FREE_LENGTHS if grid.free and not grid.equal else _FEWEST
+    parts = max(math.ceil(fewest / formulation.intervals), *controls.degree, 1)
     jumps = not all(controls.continuous[k] for k in reads)
     return [part / parts for part in range(0 if jumps else 1, parts + 1)]
 
