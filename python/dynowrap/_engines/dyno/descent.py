@@ -179,7 +179,8 @@ class Descent:
         }
         if not sites and limits <= task.limits:
             return False
-        if sites:  # Added sites that have fallen far behind only slow the SQP down.
+        # Added sites that have fallen far behind only slow the SQP down, unless free lengths can bring them back.
+        if sites and (f.grid.equal or not f.grid.free):
             room = -task.table.excess(result.values) / task.row_sizes()
             far = 10 * (peaks[:, 3] / task.function_sizes[1 + peaks[:, 0].astype(np.intp)]).max()
             task.sites -= {site for site, row in task.table.site_rows.items() if room[row] > far} - self._first_sites
