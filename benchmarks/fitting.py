@@ -1,7 +1,7 @@
 """The alpha-pinene fit against SciPy's least_squares around solve_ivp, at equal accuracy.
 
-SciPy gets the fastest of several set-ups that meets the accuracy. dynowrap gets its defaults, and its time includes
-stating the problem, tracing, the final checks and the covariance.
+SciPy gets the fastest set-up that meets the accuracy, once among all and once with solve_ivp's default method.
+dynowrap gets its defaults, and its time includes stating the problem, tracing, the final checks and the covariance.
 """
 
 import itertools
@@ -70,13 +70,15 @@ def main():
     for guess in (0.0, 1e-3):
         setups = itertools.product([guess], ["RK45", "DOP853", "LSODA"], [1e-5, 1e-6, 1e-8], [1.0, "jac"])
         accurate = [setup for setup in setups if error(with_scipy(*setup)) <= ACCURACY]
-        theirs, setup = min(((seconds(with_scipy, setup, 2), setup) for setup in accurate), key=lambda pair: pair[0])
-        ours = seconds(with_dynowrap, [guess], 100)
-        print(
-            f"from p = {guess:g}: dynowrap {1e3 * ours:.2f} ms (error {error(with_dynowrap(guess)):.0e}), "
-            f"SciPy {1e3 * theirs:.0f} ms (error {error(with_scipy(*setup)):.0e}; {setup[1]}, rtol {setup[2]:g}, "
-            f"x_scale {setup[3]}), ratio {theirs / ours:.0f}"
-        )
+        accurate.sort(key=lambda setup: seconds(with_scipy, setup, 2))
+        print(f"from p = {guess:g}: dynowrap's error {error(with_dynowrap(guess)):.0e}")
+        for setup in (accurate[0], next(setup for setup in accurate if setup[1] == "RK45")):
+            rounds = [(seconds(with_scipy, setup, 1), seconds(with_dynowrap, [guess], 20)) for _ in range(5)]
+            theirs, ours = np.min(rounds, axis=0)
+            print(
+                f"  dynowrap {1e3 * ours:.2f} ms, SciPy {1e3 * theirs:.0f} ms ({setup[1]}, rtol {setup[2]:g}, "
+                f"x_scale {setup[3]}, error {error(with_scipy(*setup)):.0e}), ratio {theirs / ours:.0f}"
+            )
 
 
 if __name__ == "__main__":

@@ -108,6 +108,8 @@ contains
       type(objective_t), pointer :: objective
 
       objective => objective_at(handle)
+      if (objective%sweep%tolerances%rtol /= tolerances(1)) objective%swept = .false.
+      if (objective%by_differences .neqv. by_differences /= 0) objective%swept = .false.
       objective%sweep%tolerances%rtol = tolerances(1)
       objective%sweep%tolerances%sensitivity_rtol = tolerances(2)
       objective%sweep%tolerances%atol = tolerances(3:)
@@ -161,9 +163,13 @@ contains
 
       objective => objective_at(handle)
       monitor = python_monitor(observer, timing)
-      call objective%reset(limits(:, 1), limits(:, 2), limits(:, 3))
-      call objective%move_to(x)
-      call objective%simulate(which, copies > 1, monitor, status)
+      status = status_ok
+      if (objective%swept) objective%swept = all(x == objective%unknowns%values)
+      if (.not. (objective%swept .and. copies > 1 .and. which == size(objective%runs))) then
+         call objective%reset(limits(:, 1), limits(:, 2), limits(:, 3))
+         call objective%move_to(x)
+         call objective%simulate(which, copies > 1, monitor, status)
+      end if
       reached = objective%sweep%t
       if (status /= status_ok) return
       samples = objective%sweep%samples

@@ -18,6 +18,7 @@ module dynowrap_fit_objective
       !> Differences of whole trajectories, for a model that jumps where no event says so.
       logical :: by_differences = .false.
       integer :: most_steps = 0  !! In one run.
+      logical :: swept = .false.  !! Whether the sweep still holds the last run, as `evaluate` left it.
       real(wp), allocatable, private :: scale(:)
       integer, private :: steps = 0
    contains
@@ -54,6 +55,7 @@ contains
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
 
+      self%swept = .false.
       call self%sweep%integrate(self%runs(index), self%unknowns, differentiate .and. .not. self%by_differences, &
                                 monitor, status)
       if (status == status_ok .and. differentiate .and. self%by_differences) then
@@ -123,6 +125,7 @@ contains
       status = status_not_finite
       if (.not. (is_finite(quadratic%cost) .and. all(is_finite(quadratic%matrix)))) return
       status = status_ok
+      self%swept = .true.
       if (self%steps == 0) call learn_scale(self, quadratic)
       ! A trial point that is far harder to integrate than any before it is not worth the wait.
       self%steps = max(self%steps, steps, 1)

@@ -4,7 +4,7 @@ module dynowrap_fit_tolerances
    implicit none (type, external)
    private
 
-   real(wp), parameter :: least_share_of_peak = 1e-2_wp  !! Smaller values of a state get no more digits.
+   real(wp), parameter :: least_share_of_peak = 1e-1_wp  !! Smaller values of a state get no more digits.
    real(wp), parameter :: least_elasticity = 1e-2_wp     !! Weaker sensitivities may be rounding noise.
 
    type, public :: tolerances_t

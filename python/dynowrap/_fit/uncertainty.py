@@ -31,15 +31,10 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma: bool) -> Uncertainty:
-    x, jacobian, unknowns = finding.x, finding.local.jacobian, study.unknowns
+    x, jacobian = finding.x, finding.local.jacobian
     assert jacobian is not None
     lengths = np.sqrt(np.square(jacobian).sum(axis=0))
-    size = np.where(unknowns.log, x, np.maximum(np.abs(x), np.where(guess != 0, np.abs(guess), 1.0)))
-    room = np.minimum(x - unknowns.lower, unknowns.upper - x)
-    inert = lengths * size <= _LEAST_EFFECT * study.signal
-    at_bound = (room == 0) | (~inert & (room <= 1e-6 * size) & (room * lengths <= 1e-7 * study.signal))
-    at_bound |= unknowns.log & inert & (x < 1e-6 * guess)  # On its way to zero, which it cannot reach.
-    inert &= ~at_bound | (lengths == 0)
+    inert, at_bound = _without_errors(study, x, guess, lengths)
     resolution = 1e-4 if finding.recipe.by_differences else max(1e-7 if study.compiled else 1e-6, finding.recipe.rtol)
 
     scaled = jacobian / np.where(lengths > 0, lengths, 1.0)
@@ -62,6 +57,23 @@ def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma
         covariance[j, :] = covariance[:, j] = np.nan
         covariance[j, j] = np.inf
     return Uncertainty(covariance, variance, curvature, dof, at_bound, inert, tangled)
+
+
+def _without_errors(study: Study, x: Vector, guess: Vector, lengths: Vector) -> tuple[Mask, Mask]:
+    """Which unknowns have no effect, and which are on a bound. `lengths` are the norms of the Jacobian's columns."""
+    _, lowers, uppers, logs, _ = study.unknowns
+    marks = []
+    for value, start, length, lower, upper, log in zip(
+        *[array.tolist() for array in (x, guess, lengths, lowers, uppers, logs)], strict=True
+    ):
+        size, room = value if log else max(abs(value), abs(start) or 1.0), min(value - lower, upper - value)
+        if length * size <= _LEAST_EFFECT * study.signal:
+            at_bound = room == 0 or (log and value < 1e-6 * start)  # A logarithm cannot reach zero.
+            marks.append((length == 0 or not at_bound, at_bound))
+        else:
+            marks.append((False, room <= 1e-6 * size and room * length <= 1e-7 * study.signal))
+    table = np.array(marks)
+    return table[:, 0], table[:, 1]
 
 
 def _invert(jacobian: Vector, resolution: float) -> tuple[Vector, Vector]:
