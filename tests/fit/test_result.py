@@ -81,6 +81,15 @@ def test_names_stay_text_in_html_and_plots(tmp_path):
     np.testing.assert_allclose(line.get_ydata(), curve(line.get_xdata(), result.p[0], 1), rtol=1e-6)
 
 
+def decline(t, x, u, p):
+    return -p * x
+
+
+def test_a_result_keeps_callbacks_that_pickle():
+    result = dw.fit(decay().replace(dynamics=decline), decay_data(0.05), compile=False)
+    assert pickle.loads(pickle.dumps(result)).profile(0) == result.profile(0)
+
+
 @pytest.mark.parametrize("compile", [True, False])
 def test_results_of_lambdas_pickle(compile):
     result = dw.fit(decay(), decay_data(0.05), compile=compile)

@@ -30,7 +30,7 @@ class Recipe(NamedTuple):
 
     def rough(self) -> "Recipe":
         """Good enough far from a minimum, except under differences."""
-        return self if self.by_differences else self._replace(rtol=max(self.rtol, 1e-4))
+        return self if self.by_differences else self._replace(rtol=max(self.rtol, 1e-5))
 
     def cost(self, residuals: Vector) -> float:
         return float(self.losses(residuals)[0].sum() if self.loss else residuals @ residuals)
