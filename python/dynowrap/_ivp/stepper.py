@@ -61,15 +61,14 @@ class Stepper:
         raise TypeError("An integrator in progress holds Fortran memory, so it cannot be copied or pickled.")
 
     def start(self, t: float, y: Vector, slope: Vector | None = None) -> None:
-        # The arrays for results are made here, because f2py leaks its own when a callback raises.
-        self.t, self.y, self.failure = t, np.empty(self.n), None
-        self._judge(self._run(_core.ivp_start, t, y, np.zeros(self.n) if slope is None else slope, self.y))
+        self.t, self.failure = t, None
+        self.y, status = self._run(_core.ivp_start, t, y, np.zeros(self.n) if slope is None else slope)
+        self._judge(status)
 
     def step(self, t_stop: float) -> None:
         if self.failure is None:
-            y, counters = np.empty(self.n), np.empty(3, dtype=np.intc)
-            self.t, status = self._run(_core.ivp_step, t_stop, y, counters)
-            self.y, self.counters = y, counters.tolist()
+            self.t, self.y, counters, status = self._run(_core.ivp_step, t_stop, self.n)
+            self.counters = counters.tolist()
             self._judge(status)
 
     def polynomial(self) -> tuple[Vector, float]:
