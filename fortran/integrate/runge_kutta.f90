@@ -220,15 +220,32 @@ contains
       end if
    end subroutine accept
 
-   !> total = h*matmul(slopes, weights), two entries at a time so that the sums stay in registers.
+   !> total = h*matmul(slopes, weights), a few entries at a time so that the sums stay in registers.
    pure subroutine combine(n, count, slopes, weights, h, total)
       integer, intent(in) :: n, count
       real(wp), intent(in) :: slopes(n, count), weights(count), h
       real(wp), intent(out) :: total(n)
-      real(wp) :: pair(2)
+      real(wp), dimension(2) :: pair, second, third, fourth
       integer :: i, k
 
-      do i = 1, n - 1, 2
+      do i = 1, n - 7, 8
+         pair = 0
+         second = 0
+         third = 0
+         fourth = 0
+         do k = 1, count
+            if (weights(k) == 0) cycle
+            pair = pair + weights(k)*slopes(i:i + 1, k)
+            second = second + weights(k)*slopes(i + 2:i + 3, k)
+            third = third + weights(k)*slopes(i + 4:i + 5, k)
+            fourth = fourth + weights(k)*slopes(i + 6:i + 7, k)
+         end do
+         total(i:i + 1) = h*pair
+         total(i + 2:i + 3) = h*second
+         total(i + 4:i + 5) = h*third
+         total(i + 6:i + 7) = h*fourth
+      end do
+      do i = n - mod(n, 8) + 1, n - 1, 2
          pair = 0
          do k = 1, count
             pair = pair + weights(k)*slopes(i:i + 1, k)

@@ -134,7 +134,7 @@ contains
 
       gain = search%cost - search%trial%cost
       error = abs(gain - gain_of(search%here%gradient, search%here%matrix, step))
-      crawling = gain < 1e-2_wp*search%cost .and. error > 0.3_wp*gain .and. error >= abs(gain - expected)
+      crawling = gain < 1e-2_wp*search%cost .and. error > 0.1_wp*gain .and. error >= abs(gain - expected)
       change = -search%here%gradient
       call accept(search, x)
       change = change + search%here%gradient

@@ -19,7 +19,7 @@ module dynowrap_fit_run
       class(model_t), pointer :: initial => null()  !! x0 as a function of p, if it is one.
       real(wp), allocatable :: x0(:), p(:)
       integer, allocatable :: x0_unknown(:), p_unknown(:)
-      real(wp), allocatable :: sizes(:)             !! (n) How large each state is known to get; 0 if unknown.
+      real(wp), allocatable :: sizes(:)             !! (n) What the data say of each state's size; 0 if nothing.
       real(wp), allocatable :: knots(:)             !! The start, the breakpoints and the end; or the discrete steps.
       real(wp), allocatable :: inputs(:, :, :)      !! (m, degree + 1, pieces)
       real(wp), allocatable :: times(:)             !! Never falling.

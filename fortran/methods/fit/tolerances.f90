@@ -25,11 +25,13 @@ contains
       real(wp) :: smallest
       integer :: n
 
+      ! A state that grows carries its early errors along, so its later size must not loosen its start.
+      n = size(x0) - self%algebraic
       self%peak = max(abs(x0), sizes)
+      where (x0(:n) /= 0) self%peak(:n) = abs(x0(:n))
       smallest = 1e-3_wp
       if (any(self%peak > 0)) smallest = minval(self%peak, self%peak > 0)
       ! An algebraic state that starts at zero carries the rounding errors of the others.
-      n = size(x0) - self%algebraic
       where (self%peak(:n) == 0) self%peak(:n) = 1e-3_wp*smallest
       where (self%peak(n + 1:) == 0) self%peak(n + 1:) = maxval(self%peak(:n), 1, self%peak(:n) > 0)
       self%peak = max(self%peak, 1e-3_wp*smallest)

@@ -97,8 +97,9 @@ class Fitter:
                 problem, observe = self._guarded
                 plain = Study(problem, self._data, observe, False, [])
                 Search(Models(plain), self.settings._replace(method="single-shooting"), guess, watch).run()
-            uncertainty = Uncertainty.unknown(len(guess), self.study.count)
-            if not finding.status:
+            if finding.status:
+                uncertainty = Uncertainty.unknown(len(guess), self.study.count)
+            else:
                 uncertainty = uncertainty_of(self.study, finding, guess, self._absolute)
                 if uncertainty.inert.all():
                     finding = finding._replace(status=Status.SINGULAR)

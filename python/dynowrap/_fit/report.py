@@ -74,7 +74,8 @@ def _rows(result: "FitResult") -> list[list[str]]:
         result.names, result.values, result.stderr, result.intervals(), strict=True
     ):
         if math.isfinite(error):
-            rows.append([name, f"{value:.6g}", f"{error:.2g}", f"{low:.5g} to {high:.5g}"])
+            digits = 5 if error == 0 else min(int(math.log10(max(abs(value) / error, 100))) + 3, 15)
+            rows.append([name, f"{value:.{digits + 1}g}", f"{error:.2g}", f"{low:.{digits}g} to {high:.{digits}g}"])
         else:
             reason = "not identifiable" if error > 0 else "on its bound" if name in result.at_bound else ""
             rows.append([name, f"{value:.6g}", "-", reason or "-"])

@@ -98,7 +98,7 @@ class Search:
         return descent.cost < self.best.cost + (margin if self.best.status and not descent.status else -margin)
 
     def _offer(self, x: Vector, method: str) -> Descent:
-        x = self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method, max(self.goal.tolerance, 1e-8)).x
+        x = self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method, max(self.goal.tolerance, 1e-10)).x
         return self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method)
 
     def _resume(self, most: int = _ITERATIONS_PER_DESCENT) -> None:

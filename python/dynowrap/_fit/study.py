@@ -91,7 +91,7 @@ class Study:
             schedule = schedule_of(problem, experiment.inputs, end, breakpoints_of(timed, problem.t0, end))
             times = on_steps(problem, experiment.t) if problem.discrete else experiment.t
             measured, weights = self._table(experiment, layout)
-            sizes = np.abs(measured).max(axis=0) if observe is None else np.zeros(self.n)
+            sizes = _sizes(measured, self.n - self.algebraic) if observe is None else np.zeros(self.n)
             self.runs.append(Run(x0, p, initial, sizes, schedule, times[layout.rows], measured, weights))
         self.count = sum([int(np.count_nonzero(run.weights)) for run in self.runs])
         self.signal = float(np.sqrt(sum([np.square(run.measured * run.weights).sum() for run in self.runs])))
@@ -207,6 +207,14 @@ def _check(problem: Problem, experiments: Sequence[Experiment]) -> None:
         if len(experiment.inputs) != wanted and (experiment.inputs or not problem.controls):
             other = "the problem's `controls` are" if problem.controls else "the first experiment has"
             raise ValueError(f"An experiment has {len(experiment.inputs)} `inputs`, but {other} {wanted}.")
+
+
+def _sizes(measured: Vector, differential: int) -> Vector:
+    """The earliest of each differential state, and the largest of each algebraic one."""
+    sizes = np.abs(measured)
+    rows = (sizes > 0).argmax(axis=0)
+    rows[differential:] = sizes[:, differential:].argmax(axis=0)
+    return sizes[rows, np.arange(len(rows))]
 
 
 def _deviations(run: Run) -> Vector:
