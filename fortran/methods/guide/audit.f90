@@ -58,7 +58,7 @@ contains
       integer :: i, k, row
 
       call choose_variables(problem%options, [(i, i=1, size(plan%lengths))], plan, bounds, variables, y, k)
-      allocate (estimates(size(y), 0:problem%n_constraints, 3), &
+      allocate (estimates(size(y), 0:problem%n_constraints, 3), noise(size(y)), &
                 gradients(size(variables%source), 0:problem%n_constraints), source=0.0_wp, stat=status)
       if (status /= 0) status = status_too_large
       moved = plan
@@ -77,8 +77,8 @@ contains
       do row = 0, problem%n_constraints
          associate (adjoint => estimates(:, row, 1), expected => estimates(:, row, 2), &
                     scales => max(abs(y), min(1.0_wp, variables%upper/2 - variables%lower/2)))
-            noise = (3*maxval(abs(expected - estimates(:, row, 3))*scales) + 1e-5_wp*maxval(abs(expected)*scales) &
-                     + 100*atol)/max(scales, tiny(atol))
+            noise(:) = (3*maxval(abs(expected - estimates(:, row, 3))*scales) + 1e-5_wp*maxval(abs(expected)*scales) &
+                        + 100*atol)/max(scales, tiny(atol))
             do i = 1, size(variables%source)
                k = variables%source(i)
                if (k == 0) cycle
