@@ -54,22 +54,21 @@ contains
          case (op_output)
             output(result, :) = r(:active, a)
          case (op_dot)
+            ! A dot product has at least two pairs.
             !$omp simd
             do i = 1, lanes
-               total(i) = r(i, c)
+               total(i) = r(i, c) + r(i, code(next))*r(i, code(next + 1))
             end do
-            do pair = 1, b
-               a = code(next)
-               c = code(next + 1)
-               next = next + 2
+            do pair = next + 2, next + 2*b - 4, 2
                !$omp simd
                do i = 1, lanes
-                  total(i) = total(i) + r(i, a)*r(i, c)
+                  total(i) = total(i) + r(i, code(pair))*r(i, code(pair + 1))
                end do
             end do
+            next = next + 2*b
             !$omp simd
             do i = 1, lanes
-               r(i, result) = total(i)
+               r(i, result) = total(i) + r(i, code(next - 2))*r(i, code(next - 1))
             end do
          case (op_lookup)
             do i = 1, lanes

@@ -29,13 +29,16 @@ module dynowrap_filter_search
       procedure, non_overridable :: prepare, forget, search
    end type filter_search_t
 contains
-   subroutine prepare(self, problem)
+   subroutine prepare(self, problem, inequalities)
       class(filter_search_t), intent(out) :: self
       type(barrier_problem_t), intent(in) :: problem
+      integer, intent(in) :: inequalities
 
       self%trial = problem%point
       self%residuals = problem%multipliers
-      self%direction = direction_t(problem%point%w, self%residuals, problem%costates, self%residuals, self%residuals)
+      self%direction = direction_t(problem%point%w, self%residuals, problem%costates, self%residuals, self%residuals, &
+                                   self%residuals(:inequalities))
+      self%corrected = self%direction
    end subroutine prepare
 
    !> Empty the filter, as the merit's meaning has changed.
@@ -57,12 +60,18 @@ contains
       integer :: halvings
 
       call problem%residuals(program, problem%point, self%residuals)
+      self%direction%targets = problem%mu
       call newton%solve(program, problem, problem%point%defects, self%residuals, self%direction)
       self%infeasibility = problem%infeasibility(program, problem%point, .not. problem%elastic)
       self%merit = problem%merit(program, problem%point)
       self%slope = merit_slope(program, problem, self%residuals, self%direction)
       if (self%ceiling == 0) self%ceiling = max(least_ceiling, 2*self%infeasibility)
       self%met_not_finite = .false.
+      self%halvings = 0
+      if (newton%shift == 0) then
+         call centre(self, program, problem, newton, moved)
+         if (moved) return
+      end if
       length = longest_step(program, problem, problem%point%slacks, self%direction%slacks)
       do halvings = 0, max_halvings
          self%halvings = halvings
@@ -76,6 +85,57 @@ contains
          length = length/2
       end do
    end subroutine search
+
+   !> Try a step that allows for the products of the changes in slacks and multipliers, like Mehrotra's corrector.
+   subroutine centre(self, program, problem, newton, moved)
+      type(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      type(barrier_problem_t), intent(inout) :: problem
+      type(newton_step_t), intent(inout) :: newton
+      logical, intent(out) :: moved
+      real(wp) :: miss, least_miss, length, infeasibility, products(program%sides%n_inequalities), kept(size(products))
+      integer :: round
+
+      moved = .false.
+      call forecast(program, problem, self%direction, least_miss, products)
+      do round = 1, max_corrections
+         if (least_miss <= size(products)*problem%mu) exit
+         kept = self%corrected%targets
+         self%corrected%targets = problem%mu - products
+         call newton%solve(program, problem, problem%point%defects, self%residuals, self%corrected)
+         call forecast(program, problem, self%corrected, miss, products)
+         if (miss > least_miss) then
+            if (round == 1) return
+            self%corrected%targets = kept
+            call newton%solve(program, problem, problem%point%defects, self%residuals, self%corrected)
+            exit
+         end if
+         least_miss = miss
+      end do
+      if (round == 1) return
+      length = longest_step(program, problem, problem%point%slacks, self%corrected%slacks)
+      call try(self, program, problem, self%corrected, length, length, infeasibility, moved)
+      if (moved) call accept(self, program, problem, self%corrected, length)
+   end subroutine centre
+
+   !> How far the products slack*multiplier would be from mu after the longest step, and their second-order terms.
+   pure subroutine forecast(program, problem, direction, miss, products)
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      type(direction_t), intent(in) :: direction
+      real(wp), intent(out) :: miss, products(program%sides%n_inequalities)
+      real(wp) :: changes(size(products)), primal, dual
+
+      associate (s => problem%point%slacks(:size(products)), z => problem%multipliers(:size(products)), &
+                 ds => direction%slacks(:size(products)))
+         changes = direction%multipliers(:size(products)) - z
+         primal = longest_step(program, problem, s, ds)
+         dual = longest_step(program, problem, z, changes)
+         miss = sum(abs((s + primal*ds)*(z + dual*changes) - problem%mu))
+         miss = miss + (1 - min(primal, dual))*sum(s*z)
+         products = ds*changes
+      end associate
+   end subroutine forecast
 
    pure real(wp) function merit_slope(program, problem, residuals, direction) result(slope)
       class(staged_program_t), intent(in) :: program
@@ -189,7 +249,7 @@ contains
       real(wp) :: length, previous, infeasibility
       integer :: correction
 
-      if (.not. allocated(self%corrected%w)) self%corrected = self%direction
+      self%corrected%targets = problem%mu
       defects = problem%point%defects
       residuals = self%residuals
       length = first_length

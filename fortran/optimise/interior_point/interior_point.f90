@@ -14,9 +14,9 @@ module dynowrap_interior_point
    real(wp), parameter, public :: first_gap = 0.1_wp
    !> A barrier problem counts as solved when its errors are within this many gaps.
    real(wp), parameter :: barrier_accuracy = 10
-   real(wp), parameter :: slack_push = 1.0e-2_wp
+   real(wp), parameter :: slack_push = 1.0e-2_wp, short_step = 1.0e-2_wp
    real(wp), parameter :: runaway = 1.0e12_wp, runaway_shift = 1.0e4_wp
-   integer, parameter :: max_short_steps = 8, max_restorations = 12, max_nudges = 2
+   integer, parameter :: max_short_steps = 4, max_restorations = 12, max_nudges = 2
 
    type, public :: interior_point_t
       type(barrier_problem_t) :: problem
@@ -43,7 +43,7 @@ contains
       call centre_new_sides(self%problem, program)
       call self%newton%prepare(program, status)
       if (status /= status_ok) return
-      call self%search%prepare(self%problem)
+      call self%search%prepare(self%problem, program%sides%n_inequalities)
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)
    end subroutine resume
 
@@ -59,7 +59,12 @@ contains
          slacks(sides%n_inequalities + 1:) = 0
          do side = 1, sides%n_inequalities
             if (slacks(side) == 0) slacks(side) = max(abs(g(side)), push*problem%side_sizes(side))
-            if (problem%multipliers(side) == 0) problem%multipliers(side) = problem%mu/slacks(side)
+            if (problem%multipliers(side) /= 0) cycle
+            problem%multipliers(side) = problem%mu/slacks(side)
+            ! An entry that lasts has one barrier where a control has many, which would not hold back its first steps.
+            if (side <= sides%n_bounds .and. sides%family(side) <= program%n_lasting) then
+               problem%multipliers(side) = problem%gap(program)/first_gap*problem%cost_size()/slacks(side)
+            end if
          end do
       end associate
    end subroutine centre_new_sides
@@ -180,7 +185,7 @@ contains
          self%problem%costates = 0
          self%problem%multipliers(program%sides%n_inequalities + 1:) = 0
       end if
-      self%short_steps = merge(self%short_steps + 1, 0, self%search%length < 1.0e-3_wp)
+      self%short_steps = merge(self%short_steps + 1, 0, self%search%length < short_step)
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)
    end subroutine take_step
 

@@ -22,6 +22,7 @@ module dynowrap_newton_step
       real(wp), allocatable :: w(:, :), slacks(:)
       real(wp), allocatable :: costates(:, :), multipliers(:)  !! After a full step.
       real(wp), allocatable :: changes(:)                      !! Of the sides, to first order.
+      real(wp), allocatable :: targets(:)                      !! What it aims each slack*multiplier at.
    end type direction_t
 
    type, public :: newton_step_t
@@ -135,7 +136,7 @@ contains
       to = from
    end subroutine copy
 
-   !> The direction that removes the given defects and residuals.
+   !> The direction that removes the given defects and residuals, and meets its own targets.
    subroutine solve(self, program, problem, defects, residuals, direction)
       class(newton_step_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
@@ -144,7 +145,7 @@ contains
       type(direction_t), intent(inout) :: direction
 
       associate (last => program%sides%n_inequalities, z => direction%multipliers)
-         z(:last) = self%weights(:last)*(problem%mu/problem%multipliers(:last) - residuals(:last))
+         z(:last) = self%weights(:last)*(direction%targets/problem%multipliers(:last) - residuals(:last))
          z(last + 1:) = problem%cost_weight()*problem%multipliers(last + 1:) &
                         - self%weights(last + 1:)*residuals(last + 1:)
          call program%add_gradients(problem%cost_weight(), z, self%gradient)
