@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynowrap._basis import Array
 from dynowrap._engines.dyno.layout import Coordinates
@@ -33,17 +34,36 @@ def _gradients(
     return values, gradients
 
 
+def _uneven_direction(coordinates: Coordinates, y: Array, reach: float) -> Array:
+    """Entries of size about one and no pattern, turned away from upper bounds within `reach` of y."""
+    direction = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)
+    return np.where(y + reach * direction > coordinates.upper, -direction, direction)
+
+
+def invariants(task: Transcription, coordinates: Coordinates, plan: Array, allowed: float) -> NDArray[np.bool_]:
+    """The user's equalities that the dynamics keep by themselves, such as a mass balance.
+
+    Their gradients are noise, and as equalities they would block directions that are free.
+    """
+    y, kept = coordinates.of_plan(plan), task.equalities.copy()
+    for reach in (0.0, 0.1, -0.1):
+        if kept.any():
+            moved = coordinates.plan(y + reach * _uneven_direction(coordinates, y, abs(reach)))
+            kept &= task.table.worst(task.integrate(moved).values) <= allowed * task.function_sizes[1:]
+    return kept
+
+
 def adjoints_fail(task: Transcription, coordinates: Coordinates, y: Array) -> bool:
     """Whether they disagree with a difference. They miss the shift of a jump in the rates that no event declares."""
     f = task.formulation
     if f.discrete or not _may_use([f.dynamics, *task.session.integrands], _JUMPS):
         return False
-    direction = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)
-    direction[y + 2e-3 * direction > coordinates.upper] *= -1
+    direction = _uneven_direction(coordinates, y, 3e-3)
     # A true error stays when the step and the tolerance shrink; truncation and noise do not.
     for step, rtol in (1e-3 * direction, task.rtol), (3e-5 * direction, task.finer_rtol()):
-        values, gradients = _gradients(task, coordinates, y, rtol)
-        near, far = (task.integrate(coordinates.plan(y + k * step), rtol).values for k in (1, 2))
+        # One step from y, which may sit on a kink: there the gradient belongs to one side only.
+        values, gradients = _gradients(task, coordinates, y + step, rtol)
+        near, far = (task.integrate(coordinates.plan(y + k * step), rtol).values for k in (2, 3))
         error = np.abs((4 * near - far - 3 * values) / 2 - step @ gradients)
         doubt = 1e-3 * (np.abs(step) @ np.abs(gradients)) + 0.1 * np.abs(far - 2 * near + values)
         if not (error > doubt + 100 * rtol * task.row_sizes()).any():

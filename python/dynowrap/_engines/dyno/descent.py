@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynowrap._basis import Array
 from dynowrap._engines.dyno import checks, scaling
 from dynowrap._engines.dyno.layout import Coordinates
 from dynowrap._engines.dyno.polynomials import broken_limits
 from dynowrap._engines.dyno.session import Optimum, Pass
-from dynowrap._engines.dyno.sites import around_peaks
+from dynowrap._engines.dyno.sites import around_peaks, pinned_at_breakpoints
 from dynowrap._engines.dyno.transcription import Interrupted, Transcription, unless_interrupted
 from dynowrap._engines.protocol import Point
 from dynowrap._status import Status
@@ -17,6 +18,7 @@ from dynowrap._status import Status
 _MOST_ROUNDS = 40
 _MOST_DERIVATIVES = 50_000_000
 _MOST_RESCALINGS = 6
+_GAP_REMAINDER = 1e-3  # Of a violation at the guess: what may be left of it, however large the states have grown.
 _EQUALITY_REMAINDER = 1e-3  # Of its size: what an equality path may keep between its sites.
 
 
@@ -48,16 +50,19 @@ class Descent:
         self._allowance = max(tolerance, task.rtol, min(30 * task.rtol, 1e-6))
         self._rescalings = 0
         self._may_restart = True
-        f = task.formulation
-        self._equalities = np.array(
-            [a == b for c in f.constraints for a, b in zip(c.lower, c.upper, strict=True)], bool
-        )
 
     def run(self, most_iterations: int) -> None:
         try:
             self.status = self._descend(min(self.budget.limit, self.budget.used + most_iterations))
         except Interrupted as interruption:
             self.status = interruption.status
+
+    def unmoved(self) -> NDArray[np.bool_]:
+        """After success: the variables that are still at their guess, though no bound is seen to hold them."""
+        coordinates = self._coordinates
+        y = coordinates.of_plan(self.plan)
+        still = np.abs(y - coordinates.of_plan(self.task.layout.guess)) <= 1e-6
+        return still if still.all() else still & (coordinates.lower < y) & (y < coordinates.upper)
 
     def _descend(self, last_iteration: int) -> Status:
         task = self.task
@@ -67,9 +72,11 @@ class Descent:
         self.began = True
         if len(self.plan) * len(task.table.kinds) > _MOST_DERIVATIVES and len(task.layout.entry):
             return Status.TOO_LARGE
+        self._gaps = scaling.plain_gaps(task, self.plan, base)
         self._use_scales(scaling.first_scales(task, self.plan, base, probe=task.layout.start.states is None))
         if not len(task.layout.entry):
             return self._judge_fixed_plan()
+        self._excuse_invariants()
         self._distrust_adjoints()
         for _ in range(_MOST_ROUNDS):
             found = self._optimise(last_iteration)
@@ -90,6 +97,13 @@ class Descent:
             self.task.session.set_variables(self._coordinates)
             self._hessian = scaling.first_hessian(self.task, self._coordinates, self._coordinates.of_plan(self.plan))
             self._least_curvature = np.minimum(self._hessian.diagonal(), 1 / self.task.formulation.intervals)
+
+    def _excuse_invariants(self) -> None:
+        task = self.task
+        kept = checks.invariants(task, self._coordinates, self.plan, self._allowance) & np.isinf(self._gaps)
+        if kept.any():
+            task.leeway[kept] = 3 * self._allowance * task.function_sizes[1:][kept]
+            task.rebuild()
 
     def _optimise(self, last_iteration: int) -> Optimum:
         task, used = self.task, self.budget.used
@@ -120,10 +134,16 @@ class Descent:
             return Status.NOT_FINITE
         if self._refine(result, peaks) or self._distrust_adjoints():
             return None
-        if checks.agree(task, result, task.integrate(self.plan, task.finer_rtol()), 3 * self._allowance):
+        finer = task.integrate(self.plan, task.finer_rtol())
+        still_open = task.table.worst(finer.values) > _GAP_REMAINDER * self._gaps
+        if checks.agree(task, result, finer, 3 * self._allowance) and not still_open.any():
             return self._judge_feasibility(worst)
         if task.tighten():
             return None
+        if still_open.any():
+            self.conflict, self.is_conclusive = np.flatnonzero(still_open).tolist(), True
+            self.detail = "They seem to hold only where the states are so large that integration error decides."
+            return Status.INFEASIBLE
         self.detail = "The result still changed at the tightest tolerance; the dynamics may be too unstable."
         return Status.INTEGRATION_FAILED
 
@@ -168,8 +188,9 @@ class Descent:
     def _refine(self, result: Pass, peaks: Array) -> bool:
         """Enforce paths and the limits of controls where they are broken; tell whether they were anywhere."""
         task, f = self.task, self.task.formulation
-        peaks = peaks[~self._equalities[peaks[:, 0].astype(np.intp)]]
-        sites = around_peaks(task.sites, peaks) - task.sites
+        peaks = peaks[~task.equalities[peaks[:, 0].astype(np.intp)]]
+        pinned, moving = pinned_at_breakpoints(peaks, result.grid, task.breakpoints) if f.grid.free else (set(), peaks)
+        sites = (pinned | around_peaks(task.sites, moving)) - task.sites
         lengths = self.plan[: f.intervals]
         limits = {
             limit
@@ -193,7 +214,7 @@ class Descent:
         task = self.task
         allowed = 10 * self._allowance
         relative = worst / task.function_sizes[1:]
-        if (relative > allowed)[~self._equalities].any():
+        if (relative > allowed)[~task.equalities].any():
             return Status.STALLED
         self.conflict = np.flatnonzero(relative > max(_EQUALITY_REMAINDER, allowed)).tolist()
         if self.conflict:

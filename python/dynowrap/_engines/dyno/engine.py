@@ -22,7 +22,8 @@ from dynowrap._watch import Watch
 
 _MAX_UNKNOWNS, _MAX_ROWS = 3000, 10000
 _TOLERANCE, _RTOL, _SIMULATION_RTOL = 1e-9, 1e-9, 1e-10
-_ITERATIONS, _ITERATIONS_PER_START = 3000, 2000
+_ITERATIONS, _ITERATIONS_PER_START, _BRIEFLY = 3000, 2000, 100
+_UNSTABLE = 20.0  # A growth past this logarithm is rarely mastered without cutting the horizon.
 _MOST_NODE_VALUES = 300
 _MOST_DESCENTS, _MOST_INFEASIBLE = 4, 3
 
@@ -83,11 +84,11 @@ class DynoEngine:
         if start.warm is not None and not start.shift:
             sites |= start.warm
         failures: list[_Failure] = []
-        for layout in self._layouts(start):
-            descent, outcome = self._descend(layout, sites, budget)
+        for layout, patience in self._layouts(start):
+            descent, outcome = self._descend(layout, sites, budget, patience)
             if outcome.status == Status.SUCCESS:
-                unmoved = budget.used == 0 and start.states is None and (f.running_cost or f.final_cost)
-                return self._leave_saddle(outcome, layout, sites, budget) if unmoved else outcome
+                may_be_saddle = start.states is None and (f.running_cost or f.final_cost) and not budget.is_spent()
+                return self._leave_saddle(outcome, descent, budget) if may_be_saddle else outcome
             if outcome.status in (Status.UNBOUNDED, Status.HIGH_INDEX) or descent.is_conclusive:
                 return outcome
             failures.append(_Failure(self._rank(descent, outcome), outcome, descent.began))
@@ -100,33 +101,48 @@ class DynoEngine:
                 break
         return best
 
-    def _layouts(self, start: Start) -> Iterator[Layout]:
-        """The user's guess; the same with the horizon cut into pieces, which tames instability; other guesses."""
-        f = self._formulation
-        plain = Layout(f, start)
-        yield plain
-        if not len(plain.entry):
-            return
-        every = math.ceil(f.intervals * plain.differential / _MOST_NODE_VALUES)
-        if 0 < every < f.intervals:
-            yield Layout(f, start, lift_every=every)
-        for other in guesses.other_starts(plain):
-            yield Layout(f, other)
+    def _layouts(self, start: Start) -> Iterator[tuple[Layout, int]]:
+        """The user's guess; the same with the horizon cut into pieces, which tames instability; other guesses.
 
-    def _descend(self, layout: Layout, sites: set[Site], budget: Budget) -> tuple[Descent, Outcome]:
+        Each comes with the iterations that it deserves.
+        """
+        f, patience = self._formulation, self._options.max_iterations or _ITERATIONS_PER_START
+        plain = Layout(f, start)
+        every = math.ceil(f.intervals * plain.differential / _MOST_NODE_VALUES)
+        can_lift = 0 < every < f.intervals and len(plain.entry) > 0
+        yield plain, _BRIEFLY if can_lift and self._growth(start) > _UNSTABLE else patience
+        if can_lift:
+            yield Layout(f, start, lift_every=every), patience
+        for other in guesses.other_starts(plain):
+            yield Layout(f, other), patience
+
+    def _growth(self, start: Start) -> float:
+        """The logarithm of how much the dynamics, linearised at the start, magnify an error over the horizon."""
+        f = self._formulation
+        point = [start.grid[0], *start.x0.guess, *f.first_controls(start.coefficients[0]), *start.p.guess]
+        slopes = self._session.models[f.dynamics].jacobian(point)[:, 1 : 1 + f.n]
+        if f.algebraic or not np.isfinite(slopes).all():
+            return 0.0
+        rates = np.linalg.eigvals(slopes)
+        if f.discrete:
+            return float(f.intervals * np.log(np.abs(rates).max()))
+        return float((start.grid[-1] - start.grid[0]) * rates.real.max())
+
+    def _descend(self, layout: Layout, sites: set[Site], budget: Budget, patience: int) -> tuple[Descent, Outcome]:
         options = self._options
         tolerance = _TOLERANCE if options.tol is None else options.tol
         task = Transcription(self._session, layout, options, min(_RTOL, max(tolerance, 1e-12)), sites)
         descent = Descent(task, tolerance, budget)
-        descent.run(_ITERATIONS_PER_START if options.max_iterations is None else options.max_iterations)
+        descent.run(patience)
         return descent, describe_plan(descent)
 
-    def _leave_saddle(self, outcome: Outcome, layout: Layout, sites: set[Site], budget: Budget) -> Outcome:
-        """A guess that is stationary as it stands, as zero often is, need not be a minimum."""
-        other = next(guesses.other_starts(layout), None)
-        if other is None or budget.limit == 0:
+    def _leave_saddle(self, outcome: Outcome, first: Descent, budget: Budget) -> Outcome:
+        """Symmetry keeps unknowns at a guess of zero whether or not that is a minimum, so try moving those."""
+        other = guesses.nudged(first.task.layout, first.plan, first.unmoved())
+        if other is None:
             return outcome
-        descent, second = self._descend(Layout(self._formulation, other), sites, budget)
+        layout = Layout(self._formulation, other)
+        descent, second = self._descend(layout, first.task.sites, budget, 2 * _BRIEFLY + 3 * budget.used)
         gain = (second.cost - outcome.cost) * (1 if self._formulation.maximize else -1)
         better = second.status == Status.SUCCESS and gain > 1e-7 * descent.task.function_sizes[0]
         return second if better or second.status == Status.UNBOUNDED else outcome

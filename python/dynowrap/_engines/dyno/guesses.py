@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynowrap._basis import Array
 from dynowrap._engines.dyno.layout import Layout
@@ -12,16 +13,25 @@ from dynowrap._engines.protocol import Start
 def other_starts(layout: Layout) -> Iterator[Start]:
     """Starts ever farther from the layout's own, with no repeats."""
     guess = layout.guess[layout.entry]
+    if not len(guess):
+        return
     seen = {guess.tobytes()}
     for values in _candidates(layout, guess):
         plan = layout.plan(np.where(layout.log & (values <= 0), guess, values))
         key = plan[layout.entry].tobytes()
         if key not in seen:
             seen.add(key)
-            yield start_at(layout, plan)
+            yield _start_at(layout, plan)
 
 
-def start_at(layout: Layout, plan: Array) -> Start:
+def nudged(layout: Layout, plan: Array, chosen: NDArray[np.bool_]) -> Start | None:
+    """`plan` with the chosen variables moved a little; None if that changes nothing."""
+    values = plan[layout.entry]
+    moved = np.where(chosen & ~layout.is_node, next(_candidates(layout, values)), values)
+    return None if (moved == values).all() else _start_at(layout, layout.plan(moved))
+
+
+def _start_at(layout: Layout, plan: Array) -> Start:
     start, lengths = layout.start, plan[: layout.intervals]
     x0 = start.x0.guess.copy()
     x0[layout.free_x0] = plan[len(plan) - len(layout.free_x0) :]

@@ -12,7 +12,7 @@ from dynowrap._engines.dyno.session import Pass
 from dynowrap._engines.dyno.transcription import Interrupted, Transcription
 from dynowrap._engines.protocol import Outcome
 from dynowrap._status import Status
-from dynowrap._trajectory import Trajectory
+from dynowrap._trajectory import Trajectory, undefined_until
 from dynowrap._watch import Watch
 
 _GRACE_SECONDS = 0.25  # Past the time limit, for describing the best point.
@@ -46,9 +46,7 @@ def _trajectory(task: Transcription, result: Pass) -> Trajectory | None:
     known = task.session.trajectory(10 * task.rtol * np.maximum(result.largest, 1e-300))
     if known is None or result.status == Status.SUCCESS:
         return known
-    unknown = np.full((2, task.formulation.n), np.nan)
-    times = np.append(known.t, [known.t[-1], result.grid[-1]])
-    return Trajectory(times, np.vstack((known.x, unknown)), np.vstack((known.slope, np.zeros_like(unknown))))
+    return undefined_until(known, result.grid[-1])
 
 
 def _violation(task: Transcription, plan: Array, result: Pass) -> float:
@@ -56,7 +54,7 @@ def _violation(task: Transcription, plan: Array, result: Pass) -> float:
     try:
         worst = task.violations(result)[0].max(initial=0.0)
     except Interrupted:
-        worst = table.excess(result.values)[table.kinds <= table.user_rows].max(initial=0.0)
+        worst = table.worst(result.values).max(initial=0.0)
     limits = broken_limits(f.controls, task.layout.coefficients(plan), plan[: f.intervals])
     of_time_and_states = (table.kinds > table.user_rows) & (table.kinds <= table.user_rows + 1 + f.n)
     return float(np.max([worst, *table.excess(result.values)[of_time_and_states], *[by for _, by in limits]]))

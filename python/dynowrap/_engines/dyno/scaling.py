@@ -44,18 +44,28 @@ def first_scales(task: Transcription, plan: Array, base: Pass, probe: bool) -> A
     return scale
 
 
+def plain_gaps(task: Transcription, plan: Array, base: Pass) -> Array:
+    """The violation at the guess of each of the user's rows, where it is plain and not a path's; else infinity."""
+    gaps = task.table.worst(base.values)
+    paths = np.array([c.kind == "path" for c in task.formulation.constraints for _ in c.lower], np.bool_)
+    if not gaps[~paths].any():
+        return np.full(len(gaps), np.inf)
+    sizes = _function_sizes(task, _magnitudes(task, plan, base), plan, base)[1:]
+    return np.where((gaps > 0.01 * sizes) & ~paths, gaps, np.inf)
+
+
 class _Prober:
     """Finds how far a group of variables must move to make a difference, judged by what is nonzero at the start."""
 
     def __init__(self, task: Transcription, plan: Array, base: Pass) -> None:
-        self.task, self.base, self.values = task, base, plan[task.layout.entry]
+        self.task, self.plan, self.base, self.values = task, plan, base, plan[task.layout.entry]
         self.largest = np.zeros(task.formulation.n)
         self.states = task.layout.start.x0.guess != 0
         distance = task.table.excess(base.values)
         distance[0] = abs(base.values[0])
         # Against the sizes known so far; what is zero at the start has none yet.
-        known = _magnitudes(task, plan, base)
-        broken = distance > 1e-6 * np.concatenate((_function_sizes(task, known, plan, base), known))[task.table.kinds]
+        self.row_sizes = _row_sizes(task, plan, base)
+        broken = distance > 1e-6 * self.row_sizes
         # Room to spare says little about sizes, so it serves only when nothing else does.
         self.rows = broken if broken.any() or self.states.any() else np.isfinite(distance) & (distance < 0)
         farthest = np.zeros(task.table.kinds.max() + 1)  # Over all the sites of a path.
@@ -77,7 +87,7 @@ class _Prober:
         first, floor = amplitude, min(guess, room)
         too_small, too_large, largest = 0.0, math.inf, None
         for _ in range(16):
-            effect, reached = self._effect(members, amplitude)
+            effect, reached = self._effect(members, amplitude, enlarged=amplitude > 10 * first)
             largest = largest if reached is None else reached
             if effect == 0 and too_large == math.inf and amplitude >= min(1e12 * first, room):
                 return first
@@ -103,12 +113,15 @@ class _Prober:
         values[members] += np.where(upward, amplitude, -amplitude)
         return self.task.integrate(layout.plan(values), ROUGH_RTOL, steps=10 * self.base.steps + 2000)
 
-    def _effect(self, members: NDArray[np.intp], amplitude: float) -> tuple[float, Array | None]:
+    def _effect(self, members: NDArray[np.intp], amplitude: float, enlarged: bool) -> tuple[float, Array | None]:
         """The largest relative change that the move makes, and the magnitudes of the states after it."""
         base, moved = self.base, self._moved(members, amplitude)
         if moved.status != Status.SUCCESS:
             return math.inf, None
-        change = np.abs(moved.values - base.values)[self.rows] / self.distance[self.rows]
+        change = np.abs(moved.values - base.values)
+        if enlarged:  # What has no effect seems to have one once the states are large enough for their errors to show.
+            change[change < 10 * ROUGH_RTOL * (_row_sizes(self.task, self.plan, moved) - self.row_sizes)] = 0
+        change = change[self.rows] / self.distance[self.rows]
         drift = np.abs(moved.states - base.states).max(axis=0)[self.states] / self.task.state_sizes[self.states]
         effect = max(change.max(initial=0.0), drift.max(initial=0.0))
         if not (self.rows.any() or self.states.any()):
@@ -143,6 +156,12 @@ def rescale(task: Transcription, plan: Array, result: Pass, scale: Array) -> Arr
 def _magnitudes(task: Transcription, plan: Array, result: Pass) -> Array:
     inputs = task.control_magnitudes(plan), task.layout.parameters(plan)
     return np.abs(np.concatenate(([result.grid[-1] - result.grid[0]], result.largest, *inputs)))
+
+
+def _row_sizes(task: Transcription, plan: Array, result: Pass) -> Array:
+    """Of each functional, from this pass alone."""
+    sizes = _magnitudes(task, plan, result)
+    return np.concatenate((_function_sizes(task, sizes, plan, result), sizes))[task.table.kinds]
 
 
 def _vanished(task: Transcription, plan: Array, result: Pass, ratio: Array) -> NDArray[np.bool_]:
@@ -231,6 +250,7 @@ def first_hessian(task: Transcription, coordinates: Coordinates, y: Array) -> Ar
         diagonal[members] = _LEAST_CURVATURE / len(members)
         if has_cost and layout.group[members[0]] != 0:
             diagonal[members] = max(diagonal[members[0]], _curvature(task, coordinates, y, members))
+    diagonal[layout.log] = np.maximum(diagonal[layout.log], 1.0)  # Else the first step spans many orders of magnitude.
     return np.diag(diagonal)
 
 

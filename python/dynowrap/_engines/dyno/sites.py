@@ -10,7 +10,7 @@ import numpy as np
 from dynowrap import _basis
 from dynowrap._basis import Array
 from dynowrap._engines.dyno.session import Session
-from dynowrap._engines.dyno.table import Site, numbered_rows
+from dynowrap._engines.dyno.table import PINNED, Site, numbered_rows
 from dynowrap._engines.protocol import Start
 from dynowrap._formulation import Controls, Formulation, Rows
 
@@ -70,11 +70,23 @@ def _collocation(controls: Controls, reads: list[int]) -> list[float]:
     return (0.5 + 0.5 * np.polynomial.legendre.leggauss(freedom[k])[0]).tolist()
 
 
+def pinned_at_breakpoints(peaks: Array, grid: Array, breakpoints: Array) -> tuple[set[Site], Array]:
+    """Sites on both sides of each breakpoint that has a peak, and the other peaks. A moving site would slip off it."""
+    if not len(breakpoints):
+        return set(), peaks
+    times = np.interp(peaks[:, 1] + peaks[:, 2], np.arange(len(grid)), grid)
+    beside = 1e-12 * (abs(grid[0]) + grid[-1] - grid[0])
+    nearest = breakpoints[np.searchsorted((breakpoints[1:] + breakpoints[:-1]) / 2, times)]
+    pinned = np.abs(times - nearest) <= beside
+    pairs = zip(peaks[pinned, 0].tolist(), nearest[pinned].tolist(), strict=True)
+    return {Site(int(row), PINNED, t + side) for row, t in pairs for side in (-beside, beside)}, peaks[~pinned]
+
+
 def around_peaks(sites: Iterable[Site], peaks: Array) -> set[Site]:
     """New sites at each peak (row, interval, fraction, excess), and halfway to its neighbours, where it goes next."""
     fractions = defaultdict(list)
     for site in sorted(sites):
-        fractions[site.row, site.interval].append(site.fraction)
+        fractions[site.row, site.interval].append(site.place)
     new = set()
     for row, interval, fraction, _ in peaks.tolist():
         key = int(row), int(interval)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynowrap import _basis
 from dynowrap._basis import Array
@@ -14,13 +15,15 @@ from dynowrap._engines.dyno.polynomials import Limit, slope_weights
 from dynowrap._formulation import Formulation, Rows
 from dynowrap._function import Function
 
+PINNED = -1  # In place of an interval, for a site that keeps its time while the grid moves.
+
 
 class Site(NamedTuple):
     """A place where one row of a path constraint, counted as in `Formulation.row_names`, is enforced."""
 
     row: int
-    interval: int
-    fraction: float
+    interval: int  # Or PINNED.
+    place: float  # A fraction of the interval, or the time of a pinned site.
 
 
 def numbered_rows(formulation: Formulation) -> list[tuple[int, Rows]]:
@@ -80,7 +83,7 @@ class Table:
 
     def _add_site(self, site: Site, constraint: Rows, output: int) -> int:
         row = self._new_row(constraint.lower[output], constraint.upper[output], 1 + site.row)
-        mark = site.interval + 1, site.fraction, self._numbers[constraint.function], not self._formulation.discrete
+        mark = site.interval + 1, site.place, self._numbers[constraint.function], not self._formulation.discrete
         self._sampled[mark].append((row, output, 1.0))
         return row
 
@@ -124,6 +127,21 @@ class Table:
             sampled += self._sampled[mark]
             marks.append((*mark, len(sampled)))
         return np.array(self._linear, float).ravel(), np.array(sampled, float).ravel(), np.array(marks, float).ravel()
+
+    def widen(self, leeway: Array) -> None:
+        """Move both limits of each of the user's rows outward."""
+        mine = self._are_users()
+        self.lower[mine] -= leeway[self.kinds[mine] - 1]
+        self.upper[mine] += leeway[self.kinds[mine] - 1]
+
+    def _are_users(self) -> NDArray[np.bool_]:
+        return (self.kinds >= 1) & (self.kinds <= self.user_rows)
+
+    def worst(self, values: Array) -> Array:
+        """The violation of each of the user's rows; for a path, the worst among its sites."""
+        worst, mine = np.zeros(self.user_rows), self._are_users()
+        np.maximum.at(worst, self.kinds[mine] - 1, self.excess(values)[mine])
+        return worst
 
     def excess(self, values: Array) -> Array:
         """How far each functional lies outside its limits; negative inside them."""

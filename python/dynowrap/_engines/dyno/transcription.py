@@ -1,5 +1,7 @@
 """One problem from one start, as the core sees it: the plan's layout, the rows, the sizes and the tolerances."""
 
+import math
+
 import numpy as np
 
 from dynowrap._basis import Array
@@ -39,15 +41,22 @@ class Transcription:
         Typical magnitudes of t, x, u and p; `state_sizes` is a view of it.
     function_sizes : ndarray
         The same for the cost and the user's rows.
+    equalities, leeway : ndarray
+        For each of the user's rows: whether it is an equality, and by how much the optimiser may miss it.
     """
 
     def __init__(self, session: Session, layout: Layout, options: Options, rtol: float, sites: set[Site]) -> None:
         f = self.formulation = session.formulation
         self.session, self.layout, self._atol = session, layout, options.atol
-        self.rtol = self._first_rtol = options.rtol or rtol
+        start = layout.start
+        # Far from t = 0, as with dates in seconds, the rounding of t itself limits the accuracy.
+        blur = math.ulp(start.grid[0]) / (start.grid[-1] - start.grid[0])
+        self._tightest_rtol = max(_TIGHTEST_RTOL, 10 * blur)
+        self.rtol = self._first_rtol = options.rtol or max(rtol, 100 * blur)
         self.differences = self._laborious = False
         self.sites, self.limits = set(sites), set(first_limits(f.controls, f.intervals))
-        start = layout.start
+        self.equalities = np.array([a == b for c in f.constraints for a, b in zip(c.lower, c.upper, strict=True)], bool)
+        self.leeway = np.zeros(len(f.row_names))
         inputs = np.concatenate((self.control_magnitudes(layout.guess), np.abs(start.p.guess)))
         states = np.abs(start.x0.guess)
         states = np.where(states > 0, states, np.where(np.arange(f.n) < layout.differential, _UNKNOWN_SIZE, 1.0))
@@ -58,7 +67,7 @@ class Transcription:
         self.lower = np.concatenate((-unbounded, f.controls.lower, start.p.lower))
         self.upper = np.concatenate((unbounded, f.controls.upper, start.p.upper))
         self._covered_until = -np.inf
-        self._breakpoints = np.empty(0)
+        self.breakpoints = np.empty(0)
         self.cover(start.grid[-1])
         self.rebuild()
 
@@ -69,13 +78,14 @@ class Transcription:
             return False
         self._covered_until = grid.t0 + 4 * (tf - grid.t0) if grid.free else tf + 1e-9 * (tf - grid.t0)
         found = [g.breakpoints_within(grid.t0, self._covered_until) for g in f.functions if g is not f.initial]
-        known, self._breakpoints = len(self._breakpoints), np.unique(np.concatenate([f.breakpoints, *found]))
-        self.session.set_plan(self.layout, self._breakpoints)
-        return len(self._breakpoints) > known
+        known, self.breakpoints = len(self.breakpoints), np.unique(np.concatenate([f.breakpoints, *found]))
+        self.session.set_plan(self.layout, self.breakpoints)
+        return len(self.breakpoints) > known
 
     def rebuild(self) -> None:
-        """Call after changing `sites` or `limits`."""
+        """Call after changing `sites`, `limits` or `leeway`."""
         self.table = Table(self.layout, self.session.numbers, sorted(self.sites), sorted(self.limits))
+        self.table.widen(self.leeway)
         self.session.set_table(self.table)
 
     def control_magnitudes(self, plan: Array) -> Array:
@@ -86,11 +96,11 @@ class Transcription:
         return np.concatenate((self.function_sizes, self.sizes))[self.table.kinds]
 
     def finer_rtol(self) -> float:
-        return max(self.rtol / 100, min(self.rtol, _TIGHTEST_RTOL) / 10)
+        return max(self.rtol / 100, min(self.rtol, self._tightest_rtol) / 10)
 
     def tighten(self) -> bool:
         """Integrate more accurately from now on, if that is possible."""
-        earlier, self.rtol = self.rtol, max(self.rtol / 100, min(self.rtol, _TIGHTEST_RTOL))
+        earlier, self.rtol = self.rtol, max(self.rtol / 100, min(self.rtol, self._tightest_rtol))
         return self.rtol < earlier
 
     def send_sizes(self, rtol: float | None = None) -> None:
@@ -146,10 +156,7 @@ class Transcription:
         A peak is (row, interval, fraction, excess), for an excess above `floor` times the row's size. The excess is
         NaN if a function has no value somewhere.
         """
-        f, kinds = self.formulation, self.table.kinds
-        worst = np.zeros(len(self.function_sizes) + len(self.sizes))
-        np.maximum.at(worst, kinds[1:], self.table.excess(result.values)[1:])
-        worst, peaks = worst[1 : len(self.function_sizes)], [np.empty((0, 4))]
+        f, worst, peaks = self.formulation, self.table.worst(result.values), [np.empty((0, 4))]
         for first, constraint in numbered_rows(f):
             if constraint.kind == "path" and not f.discrete:
                 rows = slice(first, first + len(constraint.lower))

@@ -1,0 +1,84 @@
+"""Problems on which a local method is tempted to claim too much, or to give up."""
+
+import numpy as np
+import pytest
+from feature_checks import double_integrator, effort, failed, first_state, solved, state, time
+from pytest import approx
+from scipy.linalg import solve_continuous_are
+
+import dynowrap as dw
+
+FREE = dw.Free(0)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        dw.Problem(lambda t, x, u, p: [x[1], -x[0]], [0, FREE], np.pi, constraints=dw.Final(first_state, equals=1)),
+        dw.Problem(lambda t, x, u, p: [x[1], np.cos(t) - x[0]], [FREE, FREE], 2 * np.pi, constraints=dw.Periodic()),
+        dw.Problem(lambda t, x, u, p: 1 + u**2, [FREE], 1, controls=dw.Control(), constraints=dw.Periodic()),
+    ],
+    ids=["eigenvalue", "resonance", "drift"],
+)
+def test_huge_states_do_not_hide_that_there_is_no_solution(problem):
+    failed(problem, dw.Status.INFEASIBLE, method="dyno")
+
+
+def test_initial_state_that_affects_nothing_keeps_a_sane_size():
+    problem = dw.Problem(
+        lambda t, x, u, p: 1 + u, [FREE], 1, controls=dw.Control(), running_cost=effort, constraints=dw.Periodic()
+    )
+    assert solved(problem, method="dyno").cost == approx(1)
+
+
+def test_equality_that_the_dynamics_keep_anyway():
+    problem = dw.Problem(
+        lambda t, x, u, p: [-u[0] * x[1], u[0] * x[0]], [1, 0], 1, controls=dw.Control(1), running_cost=effort,
+        constraints=[dw.Final(state, equals=[0, 1]), dw.Path(lambda t, x, u, p: x @ x, equals=1)],
+    )  # fmt: skip
+    assert solved(problem, method="dyno").cost == approx(np.pi**2 / 4)
+
+
+def test_saddle_in_one_control_only():
+    problem = dw.Problem(
+        lambda t, x, u, p: u, [0, 1], 1, controls=[dw.Control()] * 2, running_cost=lambda t, x, u, p: u @ u / 2,
+        final_cost=lambda t, x, u, p: (x[0] ** 2 - 1) ** 2 + x[1] ** 2,
+    )  # fmt: skip
+    assert solved(problem, method="dyno").cost == approx(7 / 16 + 1 / 3)
+
+
+def test_path_that_steps_while_the_grid_moves():
+    limit = dw.Signal([0, 1.3, 2.1], [1, 0.5, 0.8], kind="hold")
+    problem = dw.Problem(
+        double_integrator, [0, 0], dw.Free(5, 1, 10), controls=dw.Control(0, -1, 1), final_cost=time,
+        constraints=[dw.Final(state, equals=[2, 0]), dw.Path(lambda t, x, u, p: x[1] - limit(t), upper=0)],
+    )  # fmt: skip
+    solution = solved(problem, method="dyno", max_iterations=200)
+    assert solution.state([1.3, 2.1])[:, 1].max() == approx(0.5, abs=1e-6)
+
+
+def test_times_that_are_dates():
+    t0 = 1.7e9
+    problem = dw.Problem(
+        lambda t, x, u, p: u + (t - t0) / 60, [0], t0 + 60, t0=t0, controls=dw.Control(degree=1),
+        running_cost=effort, constraints=dw.Final(first_state, equals=90),
+    )  # fmt: skip
+    assert solved(problem, method="dyno").cost == approx(60, rel=1e-5)
+
+
+def test_pendulum_is_caught_before_it_falls():
+    problem = dw.Problem(
+        lambda t, x, u, p: [x[1], 98 * np.sin(x[0]) + u[0]], [0.1, 0], 3, intervals=30, controls=dw.Control(),
+        running_cost=lambda t, x, u, p: x[0] ** 2 + 1e-3 * u[0] ** 2,
+    )  # fmt: skip
+    riccati = solve_continuous_are([[0, 1], [98, 0]], [[0], [1]], np.diag([1, 0]), 1e-3)
+    assert solved(problem, method="dyno").cost == approx(0.01 * riccati[0, 0], rel=0.1)  # The steps cost 8%.
+
+
+def test_logarithms_do_not_leap_onto_a_plateau():
+    problem = dw.Problem(
+        lambda t, x, u, p: p[0] * x * (1 - x / p[1]), [1], 10,
+        parameters=[dw.Free(0.1, log=True), dw.Free(10, log=True)],
+        running_cost=lambda t, x, u, p: (x[0] - 100 / (1 + 99 * np.exp(-t))) ** 2,
+    )  # fmt: skip
+    assert solved(problem, method="dyno").p == approx([1, 100], rel=1e-5)
