@@ -1,0 +1,84 @@
+"""Optima that sit on the kinks of abs, min, max, norm and branches, or cross them, on the fast path."""
+
+import numpy as np
+import pytest
+from feature_checks import double_integrator, failed, first_state, integrator, replay, solved, state
+from pytest import approx
+
+import dynowrap as dw
+
+FAST = {"method": "multiple-shooting"}
+# Full thrust for 0.8, a coast and full braking cover 2.56 on fuel of 1.6.
+COAST = dw.Problem(
+    double_integrator, [0, 0], 4, intervals=100, controls={"thrust": dw.Control(0, -1, 1)},
+    running_cost=lambda t, x, u, p: abs(u[0]), constraints=[dw.Final(state, equals=[2.56, 0])],
+)  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    "fuel",
+    [abs, lambda u: max(u, -u), lambda u: -min(u, -u), lambda u: u if u > 0 else -u],
+    ids=["abs", "max", "min", "if"],
+)
+def test_least_fuel(fuel):
+    problem = COAST.replace(running_cost=lambda t, x, u, p: fuel(u[0]))
+    solution = solved(problem, **FAST)
+    assert (solution.u.shape, solution.control_names) == ((100, 1), ("thrust",))
+    assert solution.control([0.4, 2, 3.6]).ravel() == approx([1, 0, -1], abs=1e-6)
+    assert (solution.cost, replay(problem, solution, samples=2)[2]) == approx((1.6, 1.6), rel=1e-6)
+
+
+def test_overrides_and_warm_starts_hold():
+    problem = COAST.replace(parameters=[1], running_cost=lambda t, x, u, p: p[0] * abs(u[0]) + abs(x[1] + 5) / 1e9)
+    solver = dw.Solver(problem, **FAST)
+    solution = solver.solve(x0=[1.12, 0], p=[3], guess=solver.solve())
+    assert (solution.success, solution.x[0, 0], solution.cost) == (True, 1.12, approx(3 * 0.8, rel=1e-6))
+
+
+def test_fuel_as_a_budget():
+    budget = dw.Integral(COAST.running_cost, upper=1.6)
+    rest = dw.Final(lambda t, x, u, p: x[1], equals=0)
+    problem = COAST.replace(running_cost=None, final_cost=first_state, maximize=True, constraints=[rest, budget])
+    assert solved(problem, **FAST).cost == approx(2.56, rel=1e-6)
+
+
+def test_length_of_a_thrust_vector():
+    problem = dw.Problem(
+        lambda t, x, u, p: [*x[2:], *u], [0, 0, 0, 0], 5, controls=[dw.Control()] * 2,
+        running_cost=lambda t, x, u, p: np.linalg.norm(u), constraints=[dw.Final(state, equals=[3, 4, 0, 0])],
+    )  # fmt: skip
+    assert solved(problem, **FAST).cost == approx(2 * 5 / 4.75, rel=1e-6)  # One push on each end interval.
+
+
+def test_state_that_comes_to_rest_on_a_kink():
+    problem = dw.Problem(integrator, [1], 2, controls=[dw.Control(0, -1, 1)], running_cost=lambda t, x, u, p: abs(x[0]))
+    assert solved(problem, **FAST).cost == approx(0.5, rel=2e-5)
+
+
+def test_state_that_crosses_a_kink():
+    problem = dw.Problem(
+        lambda t, x, u, p: [u[0] - 0.5 * x[0] - 2 * max(x[0] - 1, 0)], [0], 5, controls=[dw.Control(0, 0, 2)],
+        running_cost=lambda t, x, u, p: (x[0] - 1.2) ** 2 + 0.1 * u[0] ** 2,
+    )  # fmt: skip
+    solution = solved(problem, **FAST)
+    assert replay(problem, solution)[2] == approx(solution.cost, rel=1e-5)
+    assert solution.cost == approx(solved(problem, method="dyno").cost, rel=1e-5)
+
+
+def test_a_lift_that_leaves_its_kink_is_not_believed():
+    """Taken for a control of its own, a saturated input would pass its limits and arrive."""
+    problem = COAST.replace(
+        dynamics=lambda t, x, u, p: [x[1], min(max(u[0], -0.5), 0.5)], intervals=10, controls=[dw.Control(0, -1, 1)]
+    )
+    with pytest.warns(dw.SolveWarning):
+        assert not dw.solve(problem, **FAST).success
+
+
+def test_a_stop_reaches_the_surrogate():
+    seen = []
+
+    def stop_after_a_restart(progress):
+        seen.append(progress.iteration)
+        return len(seen) > 1 and seen[-1] < seen[-2]
+
+    assert failed(COAST, dw.Status.STOPPED, callback=stop_after_a_restart, **FAST).u.shape == (100, 1)
