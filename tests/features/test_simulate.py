@@ -64,3 +64,15 @@ def test_state_that_starts_suddenly_from_zero(second):
 def test_state_that_is_only_rounding_noise():
     problem = dw.Problem(lambda t, x, u, p: [1e7 * np.cos(t), (x[0] + 0.1) - x[0] - 0.1], [3e7, 0], 10)
     assert_allclose(dw.simulate(problem).x[-1], [3e7 + 1e7 * np.sin(10), 0], atol=1e-6, rtol=1e-9)
+
+
+def test_a_solution_is_replayed_exactly_or_refused():
+    problem = dw.Problem(
+        lambda t, x, u, p: u, [1], 1, intervals=4, controls=dw.Control(), running_cost=lambda t, x, u, p: x @ x + u @ u
+    )
+    solution = dw.solve(problem)
+    assert dw.simulate(problem.replace(intervals=8), u=solution).cost == pytest.approx(solution.cost)
+    assert dw.simulate(problem.replace(controls=dw.Control(solution.u))).cost == pytest.approx(solution.cost)
+    for other in problem.replace(intervals=3), problem.replace(tf=2):
+        with pytest.raises(ValueError, match=r"u=solution\.control"):
+            dw.simulate(other, u=solution)

@@ -150,3 +150,11 @@ def test_the_dense_form_is_exact_for_cubics_and_takes_the_value_after_a_jump():
     t = np.array([0.0, 1, 1, 3])
     trajectory = Trajectory(t, (t**3 + [0, 0, 5, 5])[:, None], 3 * t[:, None] ** 2)
     assert trajectory.at(np.array([0, 0.4, 1, 2.5, 3])).ravel() == pytest.approx([0, 0.064, 6, 20.625, 32])
+
+
+def test_a_function_with_the_wrong_arguments_is_named():
+    problem = dw.Problem(lambda t, x, u, p, gain=2: -gain * x, [1], 1, final_cost=lambda *point: 0)
+    with pytest.raises(TypeError, match=r"`final_cost` must be a function of \(t, x, u, p\); got one of \(x\)"):
+        problem.replace(final_cost=lambda x: x[0])
+    with pytest.raises(TypeError, match=r"`x0` must be a function of \(p\)"):
+        problem.replace(x0=problem.dynamics)

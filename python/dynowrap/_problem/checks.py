@@ -4,12 +4,14 @@ import math
 import operator
 import reprlib
 from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 ModelFunction = Callable[..., Any]
 show = reprlib.repr
+_VARARGS = 4  # `inspect.CO_VARARGS`, without the import time of that module.
 
 
 class Frozen:
@@ -77,9 +79,15 @@ def flag(value: Any, name: str) -> bool:
     raise TypeError(f"`{name}` must be True or False; got {show(value)}.")
 
 
-def function(value: Any, name: str) -> ModelFunction:
+def function(value: Any, name: str, arguments: str = "txup") -> ModelFunction:
+    """`value` if it can be called with these arguments, as far as a plain function's code tells."""
     if not callable(value):
-        raise TypeError(f"`{name}` must be a function of (t, x, u, p); got {show(value)}.")
+        raise TypeError(f"`{name}` must be a function of ({', '.join(arguments)}); got {show(value)}.")
+    if type(value) is FunctionType and (code := value.__code__).co_argcount != len(arguments):
+        required = code.co_argcount - len(value.__defaults__ or ())
+        if required > len(arguments) or (code.co_argcount < len(arguments) and not code.co_flags & _VARARGS):
+            takes = ", ".join(code.co_varnames[: code.co_argcount])
+            raise TypeError(f"`{name}` must be a function of ({', '.join(arguments)}); got one of ({takes}).")
     return value
 
 

@@ -86,7 +86,9 @@ class Problem(checks.Frozen):
         discrete: bool = False,
         events: Sequence[Event] | Event = (),
     ) -> None:
-        states, state_names = (x0, None) if callable(x0) else _named(x0, "x0", _entry, _limits.MAX_STATES)
+        states, state_names = (
+            (checks.function(x0, "x0", "p"), None) if callable(x0) else _named(x0, "x0", _entry, _limits.MAX_STATES)
+        )
         inputs, control_names = _named(controls, "controls", _control, _limits.MAX_CONTROLS)
         constants, parameter_names = _named(parameters, "parameters", _entry, _limits.MAX_PARAMETERS)
         vars(self).update(

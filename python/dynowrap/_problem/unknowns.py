@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dynowrap._limits import MAX_DEGREE
@@ -92,6 +93,8 @@ class Control(checks.Frozen):
 def control_guess(guess: Any, name: str) -> ControlGuess:
     if callable(guess):
         return guess
+    if isinstance(guess, np.ndarray) and guess.shape[1:] == (1,):  # As `Solution.u` is for one control.
+        guess = guess[:, 0]
     if checks.is_sequence(guess):
         return tuple(checks.finite(value, f"{name}[{i}]") for i, value in enumerate(guess))
     return checks.finite(guess, name)

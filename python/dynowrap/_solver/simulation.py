@@ -2,6 +2,8 @@
 
 from typing import Any, cast
 
+import numpy as np
+
 from dynowrap._basis import Array
 from dynowrap._engines import Options, Outcome, Simulator, Start, engine_class
 from dynowrap._formulation import Formulation
@@ -44,6 +46,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
     formulation = Formulation(problem, settings.compile)
     if isinstance(u, Solution):
         start = starts.from_solution(formulation, u, 0)
+        _check_replay(formulation, start, u)
     else:
         start = Start.of(formulation)._replace(coefficients=_coefficients(formulation, given))
     start = starts.with_overrides(formulation, start, x0, p, clip=False)
@@ -60,6 +63,19 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
     solution = Solution(formulation, outcome, "simulate", endings.failure_message(formulation, outcome))
     warn_failed(solution)
     return solution
+
+
+def _check_replay(formulation: Formulation, start: Start, solution: Solution) -> None:
+    """Refuse controls that this problem's grid and degrees could only approximate."""
+    grid, times = start.grid, solution.t
+    nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, times)]
+    gap = max(np.abs(nearest - times).max(), abs(grid[0] - times[0]), abs(grid[-1] - times[-1]))
+    degrees = zip(solution._described().degree, formulation.controls.degree, strict=True)
+    if gap > 1e-6 * (grid[-1] - grid[0]) or any(given > own for given, own in degrees):
+        raise ValueError(
+            "The Solution in `u` has a grid or a degree of controls that this problem cannot follow; "
+            "pass `u=solution.control` to read its controls at every instant."
+        )
 
 
 def _integrate(formulation: Formulation, options: Options, start: Start, watch: Watch) -> Outcome:
