@@ -107,7 +107,7 @@ contains
       integer(c_int), intent(in) :: n, points, n_parameters, height, nodes
       real(c_double), intent(in) :: table(n, points), lower(n, points - 1), upper(n, points - 1), sizes(n), grid(points)
       real(c_double), intent(in) :: parameters(n_parameters), earlier(height, nodes), timing(2)
-      integer(c_int), intent(in) :: switches(4)     !! has_states, stiff, shift, max_iterations.
+      integer(c_int), intent(in) :: switches(5)     !! has_states, stiff, shift, the first and the last iteration.
       real(c_double), intent(in) :: tolerances(3)   !! tol, rtol, atol.
       !> status, detail, iterations, stiff, knots, and the shape of the packed draft.
       integer(c_int), intent(out) :: counts(7)
@@ -123,7 +123,8 @@ contains
       shooting%program%lower = lower
       shooting%program%upper = upper
       guess = guess_t(table, sizes, earlier, switches(1) /= 0, switches(2) /= 0, switches(3))
-      call shooting%solve(guess, settings_t(tolerances(1), tolerances(2), tolerances(3), switches(4)), monitor)
+      call shooting%solve(guess, settings_t(tolerances(1), tolerances(2), tolerances(3), switches(4), switches(5)), &
+                          monitor)
       associate (result => shooting%result)
          counts = [result%status, result%detail, result%iterations, merge(1, 0, result%stiff), size(result%knots, 2), &
                    shape(result%packed)]

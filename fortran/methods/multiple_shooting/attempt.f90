@@ -17,17 +17,18 @@ module dynowrap_shooting_attempt
    public :: interval_table
 
    !> What else is known of a failure. `dynowrap._engines.shooting.engine` words them.
-   integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2
+   integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2, met_by_growth = 3
 
    real(wp), parameter :: first_goal = 1.0e-3_wp   !! The mesh is judged in full once the error is this small.
    real(wp), parameter :: rough_rtol = 1.0e-2_wp   !! Before that, it is only kept from being wrong.
    real(wp), parameter :: acceptable = 100         !! Tolerances of error that pass when iterating no longer helps.
    real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
+   real(wp), parameter :: suspect_growth = 1.0e4_wp
    integer, parameter :: review_period = 8, max_reviews = 40, max_cuts_in_a_row = 8
 
    type, public :: settings_t
       real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0
-      integer :: max_iterations = 1000
+      integer :: earlier_iterations = 0, max_iterations = 1000
    end type settings_t
 
    type, public :: attempt_t
@@ -37,8 +38,9 @@ module dynowrap_shooting_attempt
       type(path_report_t) :: paths
       integer :: detail = no_detail
       logical :: wary = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
+      logical :: has_proven_mesh = .false.  !! It comes from an earlier solution, and is likely to pass.
    contains
-      procedure :: load, resume, converge
+      procedure :: load, resume, converge, confirm_growth
    end type attempt_t
 contains
    !> w at the start of each interval, with algebraic states after they have settled, and at the end.
@@ -75,7 +77,7 @@ contains
       integer, intent(out) :: status
 
       call self%load(program, status)
-      if (status == status_ok) call self%optimiser%resume(program, status)
+      if (status == status_ok) call self%optimiser%resume(program, .false., status)
    end subroutine resume
 
    !> Iterate from a resumed draft. Success means that the optimality conditions hold on a mesh that passed every check.
@@ -91,6 +93,7 @@ contains
 
       associate (optimiser => self%optimiser, settings => self%settings)
          goal = max(min(first_goal, optimiser%problem%gap(program)), settings%tolerance)
+         if (self%has_proven_mesh) goal = settings%tolerance
          next_review = optimiser%iterations + merge(1, review_period, self%wary)
          previous_error = huge(goal)
          reviews = 0
@@ -101,7 +104,10 @@ contains
             call program%store(optimiser%problem, self%draft)
             status = ending
             if (must_unwind(ending)) return
-            if (ending == status_max_iterations .and. optimiser%iterations >= settings%max_iterations) return
+            if (ending == status_max_iterations .and. optimiser%iterations >= settings%max_iterations) then
+               call look_for_jumps(self, program, switches)
+               return
+            end if
             call move_pins(self, program, merge(0.25_wp, 1.0e-7_wp, ending == status_max_iterations), changed, status)
             if (status /= status_ok) return
             if (changed .and. ending /= status_max_iterations) reviews = reviews + 1
@@ -140,6 +146,32 @@ contains
          end if
       end associate
    end subroutine converge
+
+   !> Tolerances are relative, so constraints that cannot hold, as at a resonance, seem to once the states are large
+   !> enough. If they have grown greatly, converge further: a true solution stays where it is.
+   recursive subroutine confirm_growth(self, program, switches, monitor, status)
+      class(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      type(switches_t), intent(inout) :: switches
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+      real(wp) :: before(program%n_states)
+      logical :: grown(program%n_states)
+
+      status = status_ok
+      before = maxval(abs(self%draft%w(:program%n_states, :)), 2)
+      grown = before > suspect_growth*self%optimiser%problem%scales%first_w(:program%n_states)
+      if (program%sides%n == program%sides%n_bounds .or. .not. any(grown)) return
+      self%settings%rtol = max(self%settings%rtol/100, min(self%settings%rtol, 1.0e-11_wp))
+      self%settings%tolerance = max(self%settings%tolerance/100, min(self%settings%tolerance, 1.0e-11_wp))
+      self%optimiser%tolerance = self%settings%tolerance
+      call self%converge(program, switches, monitor, status)
+      if (must_unwind(status) .or. self%detail /= no_detail) return
+      if (any(grown .and. abs(maxval(abs(self%draft%w(:program%n_states, :)), 2) - before) > before/10)) then
+         status = status_infeasible
+         self%detail = met_by_growth
+      end if
+   end subroutine confirm_growth
 
    !> While grid points can cross pins, every iterate needs a look.
    pure integer function next_stop(program, optimiser, next_review)
@@ -189,13 +221,9 @@ contains
       changed = .false.
       associate (problem => self%optimiser%problem)
          program%steps%floor = 1.0e-3_wp*problem%scales%w(:size(program%steps%floor))
-         if (in_full .or. self%optimiser%errors%feasibility < first_goal) then
-            if (switches%first_jump(program, [problem%scales%w(:program%n_states), problem%scales%cost]) > 0) then
-               self%detail = rates_jump
-               status = status_stalled
-               return
-            end if
-         end if
+         if (in_full .or. self%optimiser%errors%feasibility < first_goal) call look_for_jumps(self, program, switches)
+         status = status_stalled
+         if (self%detail == rates_jump) return
          call refine(self, program, in_full, changed, status)
          if (status /= status_ok) return
          if (in_full) self%paths = check_paths(program, problem%scales%families, self%settings%rtol)
@@ -206,8 +234,18 @@ contains
             call self%load(program, status)
          end if
       end associate
-      if (status == status_ok .and. changed) call self%optimiser%resume(program, status)
+      if (status == status_ok .and. changed) call self%optimiser%resume(program, .false., status)
    end subroutine review
+
+   subroutine look_for_jumps(self, program, switches)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      type(switches_t), intent(inout) :: switches
+
+      associate (scales => self%optimiser%problem%scales)
+         if (switches%first_jump(program, [scales%w(:program%n_states), scales%cost]) > 0) self%detail = rates_jump
+      end associate
+   end subroutine look_for_jumps
 
    !> Cut steps until they meet the tolerance at the present states. The draft is left loaded.
    subroutine refine(self, program, in_full, changed, status)

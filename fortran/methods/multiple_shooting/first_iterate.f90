@@ -9,16 +9,17 @@ module dynowrap_first_iterate
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: begin
+   public :: begin, starts_unstable
 
    !> Where the first states come from, in the order of trying.
    integer, parameter, public :: from_earlier_solve = 1, from_given_states = 2, from_simulation = 3, &
                                  from_initial_state = 4, from_moved_guess = 5
 
    real(wp), parameter :: guess_rtol = 1.0e-4_wp, cold_push = 1.0e-2_wp
-   real(wp), parameter :: warm_gap = 1.0e-5_wp, warm_push = 1.0e-7_wp
+   real(wp), parameter :: warm_push = 1.0e-7_wp
    !> If half the states grow this much more in the second half of the horizon, they run away and are a poor guess.
    real(wp), parameter :: runaway_growth = 1.0e3_wp
+   real(wp), parameter :: unstable_exponent = 5
    real(wp), parameter :: as_good_as_infinite = 1.0e15_wp
 
    type, public :: guess_t
@@ -38,7 +39,7 @@ contains
       class(monitor_t), intent(inout) :: monitor
       type(failure_t), intent(inout) :: failure
       integer, intent(out) :: status
-      real(wp) :: table(program%n, size(guess%table, 2)), margins(program%n)
+      real(wp) :: table(program%n, size(guess%table, 2)), margins(program%n), gap
       logical :: warm, moved_far
 
       warm = source == from_earlier_solve
@@ -50,13 +51,21 @@ contains
       call make_draft(attempt, program, guess, table, source, monitor, failure, status)
       if (status /= status_ok) return
       associate (problem => attempt%optimiser%problem)
-         call program%differentiate(1.0_wp, 0*problem%costates, 0*problem%multipliers)
-         call problem%scales%infer(program, problem%point, guess%sizes, bound_sizes(program))
+         call program%differentiate(1.0_wp, problem%costates, problem%multipliers)
+         call problem%scales%infer(program, problem%point, guess%sizes, bound_sizes(program), &
+                                   attempt%settings%tolerance, warm)
          margins = merge(warm_push, cold_push, warm)*problem%scales%w
          if (source == from_given_states) margins = margins/10
-         call problem%set_gap(program, merge(warm_gap, first_gap, warm))
+         call problem%set_gap(program, first_gap)
          if (source == from_given_states) call problem%set_gap(program, first_gap/100)
+         if (warm) then
+            associate (last => program%sides%n_inequalities)
+               gap = sum(abs(problem%point%g(:last)*problem%multipliers(:last)))/problem%scales%cost
+            end associate
+            call problem%set_gap(program, min(max(gap, attempt%settings%tolerance/10), first_gap))
+         end if
       end associate
+      attempt%has_proven_mesh = warm
       call push_inside(program, margins, table, moved_far)
       if (moved_far .and. source == from_simulation) then
          call make_draft(attempt, program, guess, table, source, monitor, failure, status)
@@ -66,7 +75,7 @@ contains
       end if
       if (status /= status_ok) return
       program%steps%floor = 1.0e-3_wp*attempt%optimiser%problem%scales%w(:size(program%steps%floor))
-      call attempt%optimiser%resume(program, status)
+      call attempt%optimiser%resume(program, .not. moved_far, status)
    end subroutine begin
 
    !> Make, load and evaluate the draft.
@@ -118,6 +127,30 @@ contains
       early = maxval(abs(states), 2, spread(.not. late, 1, size(early)))
       runs_away = 2*count(early > 0 .and. maxval(abs(states), 2) > runaway_growth*early) > max(count(early > 0) - 1, 0)
    end function runs_away
+
+   !> Whether the dynamics, linearised near the start, grow exponentially and much over the horizon.
+   pure logical function starts_unstable(program, sizes)
+      type(transcription_t), intent(in) :: program
+      real(wp), intent(in) :: sizes(:)
+      real(wp) :: power(program%steps%shape%n_ode, program%steps%shape%n_ode), horizons, logarithm, growth
+      integer :: k, n
+
+      n = size(power, 1)
+      k = min(3, program%nodes - 1)  ! The first nodes lack the derivatives by fixed states, or have no length.
+      power = program%derivatives(:n, :n, k)*spread(sizes(:n), 2, n)/spread(sizes(:n), 1, n)
+      horizons = program%shares(k)
+      logarithm = 0
+      growth = 0
+      ! Squaring on to many horizons tells exponential growth from that of a chain of integrators.
+      do while (horizons < 8 .and. any(power /= 0))
+         power = matmul(power, power)
+         growth = logarithm + log(max(maxval(abs(power)), tiny(growth)))
+         logarithm = logarithm + growth
+         power = power/max(maxval(abs(power)), tiny(growth))
+         horizons = 2*horizons
+      end do
+      starts_unstable = growth > unstable_exponent*horizons/2
+   end function starts_unstable
 
    pure function bound_sizes(program) result(sizes)
       type(transcription_t), intent(in) :: program

@@ -36,7 +36,8 @@ contains
       errors(program%steps%shape%n_ode + 1:program%n_states, :) = 0
       associate (x => problem%point%w(:program%n_states, :), scales => problem%scales)
          allowed(:program%n_states) = atol + rtol*max(maxval(x, 2) - minval(x, 2), &
-                                                      1.0e-2_wp*scales%w(:program%n_states))
+                                                      1.0e-2_wp*scales%w(:program%n_states)) &
+                                      + 1.0e-2_wp*least_error*maxval(abs(x), 2)
          allowed(program%n_states + 1) = rtol*min(scales%cost, max(abs(problem%point%cost), 1.0e-2_wp*scales%cost))
       end associate
       allocate (ratios(program%nodes - 1), source=huge(1.0_wp))
@@ -44,6 +45,11 @@ contains
          if (all_finite(errors(:, k))) ratios(k) = maxval(abs(errors(:, k))/allowed)
       end do
       if (.not. accumulate .or. maxval(ratios) > 1.0e3_wp) return
+      do k = 1, size(ratios)
+         ! Where a state has grown small, its errors show only in what they do to the optimal cost.
+         ratios(k) = max(ratios(k), min(abs(sum(errors(:program%n_states, k)*problem%costates(:, k))) &
+                                        /allowed(program%n_states + 1), 1.0e3_wp))
+      end do
       excess = accumulated_error(program, problem, errors, allowed)/accumulation
       if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share, least_error/rtol)
    end subroutine estimate_errors

@@ -2,11 +2,10 @@
 module dynowrap_shooting_sampling
    use dynowrap_kinds, only: wp
    use dynowrap_lane_steps, only: lane_steps_t
-   use dynowrap_shooting_mesh, only: duration_of, time_of
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: states_within, even_samples, halving_errors, hermite_knots
+   public :: states_within, even_samples, halving_errors
 
    integer, parameter :: batch = 64
 contains
@@ -81,42 +80,4 @@ contains
          errors = errors - ends
       end associate
    end subroutine halving_errors
-
-   !> Knots (t, states, slopes) for cubic Hermite interpolation. The slopes are those of the quartic through five
-   !> samples, which also serves stiff and algebraic states, whose rates say little or nothing.
-   subroutine hermite_knots(program, grid, knots)
-      type(transcription_t), intent(inout) :: program
-      real(wp), intent(in) :: grid(:)
-      real(wp), allocatable, intent(out) :: knots(:, :)
-      real(wp), parameter :: differences(0:4, 0:4) = reshape([-25, 48, -36, 16, -3, -3, -10, 18, -6, 1, 1, -8, 0, 8, &
-                                                              -1, &
-                                                              -1, 6, -18, 10, 3, 3, -16, 36, -48, 25], [5, 5])/12.0_wp
-      real(wp), allocatable :: samples(:, :, :)
-      real(wp) :: spacing, start, latest
-      integer :: parts, k, part, first, count, n, i
-
-      parts = merge(4, 16, program%nodes > 16)
-      call even_samples(program, parts, samples)
-      n = size(samples, 1)
-      allocate (knots(1 + 2*n, (parts + 1)*size(samples, 3)))
-      count = 0
-      latest = grid(1)
-      do k = 1, size(samples, 3)
-         start = time_of(program%mesh(k), grid)
-         spacing = duration_of(program%mesh(k), grid)/parts
-         if (.not. spacing > 1.0e3_wp*epsilon(start)*abs(start)) cycle
-         do part = 0, parts
-            count = count + 1
-            first = min(max(part - 2, 0), parts - 4)
-            latest = min(max(latest, start + part*spacing), grid(size(grid)))
-            if (program%mesh(k)%closes .and. part == parts) latest = grid(program%mesh(k)%interval + 1)
-            knots(1, count) = latest
-            do i = 1, n
-               knots(1 + i, count) = samples(i, part, k)
-               knots(1 + n + i, count) = sum(differences(:, part - first)*samples(i, first:first + 4, k))/spacing
-            end do
-         end do
-      end do
-      if (count < size(knots, 2)) knots = knots(:, :count)
-   end subroutine hermite_knots
 end module dynowrap_shooting_sampling

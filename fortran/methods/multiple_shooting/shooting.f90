@@ -1,13 +1,13 @@
 !> Multiple shooting: attempts from several kinds of first states, and the result of the best.
 module dynowrap_multiple_shooting
-   use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_moved_guess, from_simulation, &
-   guess_t
+   use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_initial_state, &
+                                     from_moved_guess, from_simulation, guess_t, starts_unstable
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_lane_steps, only: scheme_radau
    use dynowrap_monitor, only: monitor_t
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
-   use dynowrap_shooting_sampling, only: hermite_knots
+   use dynowrap_shooting_knots, only: hermite_knots
    use dynowrap_shooting_simulation, only: choose_scheme, failure_t, simulate
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_aborted, status_high_index, status_inconsistent, status_infeasible, &
@@ -19,11 +19,12 @@ module dynowrap_multiple_shooting
    !> A family whose multipliers weigh this share of the heaviest's takes part in a conflict.
    real(wp), parameter :: conflict_share = 1.0e-3_wp
    integer, parameter :: max_restarts = 2  !! From a simulation of the controls at which an attempt stalled.
+   integer, parameter :: rival_iterations = 60
 
    type, public :: result_t
       integer :: status = status_ok, detail = no_detail, iterations = 0
       real(wp) :: cost = not_a_number, violation = not_a_number
-      logical :: stiff = .false.
+      logical :: stiff = .false., has_rival = .false.  !! Another start may well reach a better optimum.
       real(wp), allocatable :: grid(:), table(:, :)  !! The table has w at each grid point.
       real(wp), allocatable :: knots(:, :), packed(:, :)
       logical, allocatable :: conflict(:)            !! By family.
@@ -44,12 +45,11 @@ contains
       type(settings_t), intent(in) :: settings
       class(monitor_t), intent(inout) :: monitor
       type(result_t) :: result, retried
-      integer :: source, iterations, infeasible, restart
+      integer :: source, iterations, restart
       logical :: went_on, iterated, any_iterated
 
       self%result = blank_result(self%program, guess)
-      iterations = 0
-      infeasible = 0
+      iterations = settings%earlier_iterations
       any_iterated = .false.
       do source = from_earlier_solve, from_moved_guess
          if (source == from_earlier_solve .and. size(guess%earlier, 2) == 0) cycle
@@ -62,19 +62,39 @@ contains
             if (.not. went_on) exit
             result = retried
          end do
-         if (result%status == status_infeasible) infeasible = infeasible + 1
+         if (result%status == status_ok .and. result%has_rival) then
+            call try_rival(self, guess, settings, iterations, monitor, result)
+         end if
          if (is_final(result) .or. tells_more(result, iterated, self%result, any_iterated)) then
             if (iterated .or. .not. any_iterated) self%result = result
             self%result%status = result%status
          end if
          any_iterated = any_iterated .or. iterated
-         if (is_final(result) .or. infeasible == 2) exit
+         if (is_final(result)) exit
       end do
       self%result%iterations = iterations
       if (any(self%result%status == [status_ok, status_aborted, status_too_large, status_unbounded])) return
       call replay(self, self%result%table, settings, .true., monitor)
       if (self%result%status /= status_infeasible) call replay(self, guess%table, settings, .false., monitor)
    end subroutine solve
+
+   !> The simulation of an unstable plant falls away, and the nearest optimum is often one that lets it fall.
+   !> So also start from states that stay where they are, and keep the better result.
+   recursive subroutine try_rival(self, guess, settings, iterations, monitor, result)
+      type(shooting_t), intent(inout) :: self
+      type(guess_t), intent(in) :: guess
+      type(settings_t), value :: settings
+      integer, intent(inout) :: iterations
+      class(monitor_t), intent(inout) :: monitor
+      type(result_t), intent(inout) :: result
+      type(result_t) :: rival
+      logical :: iterated
+
+      settings%max_iterations = min(settings%max_iterations, iterations + rival_iterations)
+      call make_attempt(self, guess, settings, from_initial_state, iterations, monitor, rival, iterated)
+      if (rival%status == status_aborted) result%status = rival%status
+      if (rival%status == status_ok .and. rival%cost < result%cost - settings%rtol*abs(result%cost)) result = rival
+   end subroutine try_rival
 
    pure type(result_t) function blank_result(program, guess) result(result)
       type(transcription_t), intent(in) :: program
@@ -117,13 +137,17 @@ contains
 
       result = blank_result(self%program, guess)
       attempt%settings = settings
-      attempt%wary = iterations > 0
+      attempt%wary = iterations > settings%earlier_iterations
       attempt%optimiser%tolerance = settings%tolerance
       attempt%optimiser%iterations = iterations
       call begin(attempt, self%program, guess, source, monitor, result%failure, result%status)
       iterated = result%status == status_ok
       if (.not. iterated) return
+      if (source == from_simulation .and. .not. attempt%optimiser%problem%scales%costless) then
+         result%has_rival = starts_unstable(self%program, attempt%optimiser%problem%scales%w)
+      end if
       call attempt%converge(self%program, self%switches, monitor, result%status)
+      if (result%status == status_ok) call attempt%confirm_growth(self%program, self%switches, monitor, result%status)
       iterations = attempt%optimiser%iterations
       result%detail = attempt%detail
       if (result%status == status_infeasible) call name_conflict(self%program, attempt, result%conflict)

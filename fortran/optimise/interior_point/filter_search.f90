@@ -11,6 +11,9 @@ module dynowrap_filter_search
    real(wp), parameter :: margin = 1.0e-5_wp, armijo = 1.0e-8_wp, nearly_feasible = 1.0e-4_wp
    !> Far from its own dynamics a model may be anything, so no step may open a larger defect than this.
    real(wp), parameter :: tolerated_defect = 0.2_wp, least_ceiling = 3
+   !> A refused step shows that the model bends, and an angle must not then leap by several turns.
+   real(wp), parameter :: longest_reach = 2
+   real(wp), parameter :: slide_length = 0.1_wp
    real(wp), parameter :: rounding = 1.0e-14_wp
    !> How far a multiplier may stray from mu/slack.
    real(wp), parameter :: multiplier_band = 1.0e10_wp
@@ -26,7 +29,7 @@ module dynowrap_filter_search
       type(direction_t), private :: direction, corrected
       real(wp), allocatable, private :: residuals(:)
    contains
-      procedure, non_overridable :: prepare, forget, search
+      procedure, non_overridable :: prepare, forget, search, slide
    end type filter_search_t
 contains
    subroutine prepare(self, problem, inequalities)
@@ -83,8 +86,51 @@ contains
             if (moved) return
          end if
          length = length/2
+         if (halvings == 0) length = min(length, longest_reach/reach(program, problem, self%direction))
       end do
    end subroutine search
+
+   !> The largest relative change of a parameter or a control.
+   pure real(wp) function reach(program, problem, direction)
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      type(direction_t), intent(in) :: direction
+      integer :: i
+
+      reach = tiny(reach)**0.5_wp
+      do i = program%n_states + 1, program%n
+         reach = max(reach, maxval(abs(direction%w(i, :)))/problem%scales%w(i))
+      end do
+   end function reach
+
+   !> Move the iterate a little way down the direction of least curvature, whatever the filter says.
+   subroutine slide(self, program, problem, newton, moved)
+      class(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      type(barrier_problem_t), intent(inout) :: problem
+      type(newton_step_t), intent(inout) :: newton
+      logical, intent(out) :: moved
+      real(wp) :: length
+      integer :: halvings
+
+      associate (direction => self%direction, trial => self%trial)
+         call newton%flattest_direction(program, problem, direction)
+         call problem%residuals(program, problem%point, self%residuals)
+         if (merit_slope(program, problem, self%residuals, direction) > 0) then
+            direction%w = -direction%w
+            direction%slacks = -direction%slacks
+         end if
+         length = min(slide_length, longest_step(program, problem, problem%point%slacks, direction%slacks)/2)
+         do halvings = 0, max_halvings
+            call place_trial(self, program, problem, direction, length, moved)
+            if (moved) moved = problem%largest_defect(trial) <= slide_length
+            if (moved) exit
+            length = length/2
+         end do
+         if (moved) problem%point = trial
+      end associate
+      call self%forget()
+   end subroutine slide
 
    !> Try a step that allows for the products of the changes in slacks and multipliers, like Mehrotra's corrector.
    subroutine centre(self, program, problem, newton, moved)
@@ -178,18 +224,9 @@ contains
       logical, intent(out) :: acceptable
 
       infeasibility = huge(infeasibility)
-      associate (trial => self%trial, bounds => program%sides%n_bounds, last => program%sides%n_inequalities)
-         call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
-         acceptable = .true.
-         call program%evaluate(trial, acceptable)
-         if (acceptable) call program%relax(trial, acceptable)
-         self%met_not_finite = self%met_not_finite .or. .not. acceptable
-         acceptable = acceptable .and. all(trial%g(:bounds) > 0)
-         if (.not. acceptable) return
-         call move(size(trial%slacks), problem%point%slacks, length, direction%slacks, trial%slacks)
-         trial%slacks(:bounds) = trial%g(:bounds)
-         ! Raising a slack to its side's value lowers both the infeasibility and the merit.
-         trial%slacks(bounds + 1:last) = max(trial%slacks(bounds + 1:last), trial%g(bounds + 1:last))
+      call place_trial(self, program, problem, direction, length, acceptable)
+      if (.not. acceptable) return
+      associate (trial => self%trial)
          infeasibility = problem%infeasibility(program, trial, .not. problem%elastic)
          if (infeasibility > tolerated_defect) then
             acceptable = problem%largest_defect(trial) <= max(tolerated_defect, problem%largest_defect(problem%point))
@@ -198,6 +235,29 @@ contains
          call judge(self, nominal_length, infeasibility, problem%merit(program, trial), acceptable)
       end associate
    end subroutine try
+
+   subroutine place_trial(self, program, problem, direction, length, usable)
+      type(filter_search_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      type(direction_t), intent(in) :: direction
+      real(wp), intent(in) :: length
+      logical, intent(out) :: usable
+
+      associate (trial => self%trial, bounds => program%sides%n_bounds, last => program%sides%n_inequalities)
+         call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
+         usable = .true.
+         call program%evaluate(trial, usable)
+         if (usable) call program%relax(trial, usable)
+         self%met_not_finite = self%met_not_finite .or. .not. usable
+         usable = usable .and. all(trial%g(:bounds) > 0)
+         if (.not. usable) return
+         call move(size(trial%slacks), problem%point%slacks, length, direction%slacks, trial%slacks)
+         trial%slacks(:bounds) = trial%g(:bounds)
+         ! Raising a slack to its side's value lowers both the infeasibility and the merit.
+         trial%slacks(bounds + 1:last) = max(trial%slacks(bounds + 1:last), trial%g(bounds + 1:last))
+      end associate
+   end subroutine place_trial
 
    pure subroutine move(n, from, length, along, to)
       integer, intent(in) :: n

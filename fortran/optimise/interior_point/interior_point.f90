@@ -15,8 +15,8 @@ module dynowrap_interior_point
    !> A barrier problem counts as solved when its errors are within this many gaps.
    real(wp), parameter :: barrier_accuracy = 10
    real(wp), parameter :: slack_push = 1.0e-2_wp, short_step = 1.0e-2_wp
-   real(wp), parameter :: runaway = 1.0e12_wp, runaway_shift = 1.0e4_wp
-   integer, parameter :: max_short_steps = 4, max_restorations = 12, max_nudges = 2
+   real(wp), parameter :: runaway = 1.0e12_wp, runaway_shift = 1.0e4_wp, negligible_curvature = 1.0e-3_wp
+   integer, parameter :: max_short_steps = 4, max_restorations = 12, max_shifted_steps = 6, max_slides = 8
 
    type, public :: interior_point_t
       type(barrier_problem_t) :: problem
@@ -27,16 +27,17 @@ module dynowrap_interior_point
       type(newton_step_t), private :: newton
       type(filter_search_t), private :: search
       real(wp), private :: damping = 0, infeasibility_to_restore = 0
-      integer, private :: short_steps = 0, restorations = 0, nudges = 0
+      integer, private :: short_steps = 0, restorations = 0, shifted_steps = 0, slides = 0
       logical, private :: has_stepped = .false.
    contains
       procedure :: resume, run
    end type interior_point_t
 contains
    !> Take up `problem%point`, evaluated last, on a new or changed program. A slack of zero marks a side that is new.
-   subroutine resume(self, program, status)
+   subroutine resume(self, program, differentiated, status)
       class(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
+      logical, intent(in) :: differentiated  !! At this point already; the curvature of new sides can wait.
       integer, intent(out) :: status
 
       call self%problem%size_sides(program)
@@ -44,6 +45,7 @@ contains
       call self%newton%prepare(program, status)
       if (status /= status_ok) return
       call self%search%prepare(self%problem, program%sides%n_inequalities)
+      if (differentiated) return
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)
    end subroutine resume
 
@@ -95,6 +97,9 @@ contains
             end if
             if (self%problem%elastic) status = status_infeasible
             return
+         end if
+         if (self%shifted_steps >= max_shifted_steps .and. self%errors%feasibility < 1.0e-6_wp) then
+            if (leaves_saddle(self, program)) cycle
          end if
          status = status_max_iterations
          if (self%iterations >= last) return
@@ -151,7 +156,8 @@ contains
       least = self%tolerance/10
       if (program%sides%n_inequalities == 0 .or. gap <= 1.01_wp*least) return
       if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) > barrier_accuracy*gap) return
-      call self%problem%set_gap(program, max(least, min(gap/5, gap**1.5_wp)))
+      gap = min(gap/5, gap**1.5_wp)
+      call self%problem%set_gap(program, merge(gap, least, gap > 100*least))
       call self%search%forget()
    end subroutine lower_barrier
 
@@ -185,6 +191,7 @@ contains
          self%problem%costates = 0
          self%problem%multipliers(program%sides%n_inequalities + 1:) = 0
       end if
+      self%shifted_steps = merge(self%shifted_steps + 1, 0, self%newton%shift > negligible_curvature)
       self%short_steps = merge(self%short_steps + 1, 0, self%search%length < short_step)
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)
    end subroutine take_step
@@ -246,41 +253,21 @@ contains
       end associate
    end function violation
 
-   !> A symmetric guess can be stationary without being a minimum. If the curvature says so, nudge the free entries.
+   !> A symmetric guess can be stationary without being a minimum. If the curvature says so, slide off it.
    logical function leaves_saddle(self, program)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
-      real(wp), parameter :: negligible_curvature = 1.0e-3_wp, nudge = 1.0e-2_wp
-      real(wp) :: before(program%ld, program%nodes), change(program%n)
-      integer :: k, i, attempt
       logical :: finite
 
       leaves_saddle = .false.
-      if (self%nudges == max_nudges .or. self%newton%shift < negligible_curvature) return
+      self%shifted_steps = 0
+      if (self%slides == max_slides .or. self%newton%shift < negligible_curvature) return
       call self%newton%factor(program, self%problem, negligible_curvature, finite)
-      if (self%newton%shift == negligible_curvature) return
-      self%nudges = self%nudges + 1
-      before = self%problem%point%w
-      associate (point => self%problem%point)
-         do attempt = 0, 20
-            change = 0
-            do k = 1, program%nodes
-               if (k > 1) change(:program%n_states) = 0
-               if (program%renews(k) /= 0) change(program%n_lasting + 1:) = 0
-               do i = program%first_free(k), program%first_free(k + 1) - 1
-                  change(program%free(i)) = nudge*(0.5_wp + sin(real(i, wp)**2))/4.0_wp**attempt
-               end do
-               point%w(:program%n, k) = before(:program%n, k) + change*self%problem%scales%w
-            end do
-            call program%evaluate(point, finite)
-            leaves_saddle = finite .and. all(point%g(:program%sides%n_bounds) > 0)
-            if (leaves_saddle) exit
-         end do
-         if (.not. leaves_saddle) point%w = before
-         if (.not. leaves_saddle) call program%evaluate(point, finite)
-         point%slacks(:program%sides%n_bounds) = point%g(:program%sides%n_bounds)
-      end associate
+      if (self%newton%shift == negligible_curvature .or. .not. finite) return
+      self%slides = self%slides + 1
+      call self%search%slide(program, self%problem, self%newton, leaves_saddle)
+      if (.not. leaves_saddle) call program%evaluate(self%problem%point, finite)
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)
-      call self%search%forget()
+      self%has_stepped = .not. leaves_saddle
    end function leaves_saddle
 end module dynowrap_interior_point

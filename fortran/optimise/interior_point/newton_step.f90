@@ -32,7 +32,7 @@ module dynowrap_newton_step
       integer, private :: sizes(6) = 0
       type(kernels_t), private :: kernels
    contains
-      procedure, non_overridable :: prepare, factor, solve
+      procedure, non_overridable :: prepare, factor, solve, flattest_direction
    end type newton_step_t
 contains
    subroutine prepare(self, program, status)
@@ -158,4 +158,37 @@ contains
          direction%slacks(last + 1:) = 0
       end associate
    end subroutine solve
+
+   !> The step of least relative curvature that keeps the linearised dynamics, by inverse iteration on the last factors.
+   !> Its largest entry is as large as its size.
+   subroutine flattest_direction(self, program, problem, direction)
+      class(newton_step_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      type(direction_t), intent(inout) :: direction
+      integer, parameter :: iterations = 30
+      real(wp) :: no_defects(program%n_states, program%nodes - 1), largest
+      integer :: iteration, k, i
+
+      no_defects = 0
+      associate (n => program%n, sizes => problem%scales%w)
+         do k = 1, program%nodes
+            direction%w(:n, k) = [(0.5_wp + sin(real(i + n*k, wp)**2), i=1, n)]*sizes
+         end do
+         do iteration = 1, iterations
+            self%gradient = 0
+            do k = 1, program%nodes
+               self%gradient(:n, k) = -program%shares(k)*problem%cost_size()*direction%w(:n, k)/sizes**2
+            end do
+            call self%kernels%riccati_solve(self%sizes, program%derivatives, program%renews, program%first_free, &
+                                            program%free, self%p, self%gains, self%pivots, no_defects, &
+                                            self%gradient, direction%w, direction%costates)
+            largest = maxval(maxval(abs(direction%w(:n, :)), 2)/sizes)
+            if (largest > 0) direction%w = direction%w/largest
+         end do
+      end associate
+      call program%along(direction%w, direction%changes)
+      direction%slacks = 0
+      direction%slacks(:program%sides%n_inequalities) = direction%changes(:program%sides%n_inequalities)
+   end subroutine flattest_direction
 end module dynowrap_newton_step

@@ -12,6 +12,11 @@ module dynowrap_scales
    real(wp), parameter :: noise_share = 1.0e-6_wp
    !> A chosen entry keeps this share of its first size, so that its gradient still counts when it nears zero.
    real(wp), parameter :: lasting_share = 1.0e-2_wp
+   !> A state counts as no larger than so many times the range that it covers, so an offset does not hide its changes.
+   real(wp), parameter :: ranges_in_a_size = 30
+   !> Nor does a side count as larger than so many times the terms that meet at its node.
+   real(wp), parameter :: terms_in_a_size = 100
+   real(wp), parameter :: rounding_share = 1.0e-13_wp
    !> The slope of a root at zero lies above this, and says nothing about sizes.
    real(wp), parameter :: singular_slope = 1.0e40_wp
 
@@ -21,20 +26,24 @@ module dynowrap_scales
       logical :: costless = .true.  !! The cost has had no slope or curvature so far.
       real(wp), allocatable, private :: floor(:), seen(:)
       real(wp), private :: seen_cost = 0
+      real(wp), private :: finest_share = 1  !! Of a state's magnitude, below which rounding would defeat the tolerance.
    contains
       procedure :: infer, follow
    end type scales_t
 contains
-   !> Sizes at the first point, whose derivatives have zero multipliers.
-   subroutine infer(self, program, point, given, ranges)
+   !> Sizes at the first point. Unless it is near a solution, its derivatives have zero multipliers.
+   subroutine infer(self, program, point, given, ranges, tolerance, near_solution)
       class(scales_t), intent(out) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: given(:)   !! Sizes that are known, and zeros.
       real(wp), intent(in) :: ranges(:)  !! The size of each entry's bounds, or zero.
+      real(wp), intent(in) :: tolerance
+      logical, intent(in) :: near_solution
       real(wp) :: own(program%n), coupling(program%n, program%n_states), gradient, curvature
 
-      own = merge(given, magnitudes(program, point), given > 0)
+      self%finest_share = min(1.0_wp, rounding_share/min(tolerance, 1.0e-8_wp))
+      own = merge(given, magnitudes(self, program, point), given > 0)
       coupling = couplings(program)
       self%w = own
       call complete(program, point, coupling, ranges, self%w)
@@ -51,6 +60,7 @@ contains
       self%families = family_sizes(program, point, self%w, self%families)
       call cost_sizes(program, self%w, gradient, curvature, self%costless)
       self%cost = gradient + curvature
+      if (near_solution .and. gradient > 0) self%cost = gradient + min(curvature, gradient)
       if (.not. self%cost > 0) self%cost = abs(point%cost)
       if (.not. self%cost > 0) self%cost = 1
       self%first_cost = self%cost
@@ -65,7 +75,7 @@ contains
       real(wp) :: own(program%n), w(program%n), families(program%n_families), cost, curvature
 
       ! An inferred size may be far too large, and would then loosen every test. So it yields to what is seen.
-      own = magnitudes(program, point)
+      own = magnitudes(self, program, point)
       self%seen = max(self%seen, own)
       w = merge(max(own, min(self%floor, self%seen)), 0.0_wp, own > 0)
       w(:program%n_states) = merge(max(own(:program%n_states), self%floor(:program%n_states)), 0.0_wp, &
@@ -99,15 +109,23 @@ contains
       regular = merge(abs(slope), 0.0_wp, abs(slope) < singular_slope)
    end function regular
 
-   pure function magnitudes(program, point)
+   pure function magnitudes(self, program, point)
+      type(scales_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp) :: magnitudes(program%n)
-      integer :: k
+      real(wp), dimension(program%n) :: magnitudes, low, high
+      integer :: k, i
 
-      magnitudes = 0
-      do k = 1, program%nodes
-         magnitudes = max(magnitudes, abs(point%w(:program%n, k)))
+      do i = 1, program%n
+         low(i) = point%w(i, 1)
+         high(i) = low(i)
+         do k = 2, program%nodes
+            low(i) = min(low(i), point%w(i, k))
+            high(i) = max(high(i), point%w(i, k))
+         end do
+         magnitudes(i) = max(high(i), -low(i))
+         if (i > program%n_states .or. high(i) - low(i) <= 1.0e3_wp*rounding_share*magnitudes(i)) cycle
+         magnitudes(i) = min(magnitudes(i), max(ranges_in_a_size*(high(i) - low(i)), self%finest_share*magnitudes(i)))
       end do
    end function magnitudes
 
@@ -130,16 +148,27 @@ contains
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:), otherwise(:)
-      real(wp) :: sizes(program%n_families), total
+      real(wp) :: sizes(program%n_families), total, limit, terms
       integer :: side, i
 
       sizes = 0
       associate (sides => program%sides)
          do side = 1, sides%n
             total = 0
+            terms = 0
+            limit = point%g(side)
             do i = sides%first(side), sides%first(side + 1) - 1
-               total = total + regular(sides%slopes(i))*w(sides%columns(i))
+               associate (slope => sides%slopes(i), column => sides%columns(i), k => sides%node(side))
+                  total = total + regular(slope)*w(column)
+                  if (side <= sides%n_bounds) cycle
+                  limit = limit - slope*point%w(column, k)
+                  terms = terms + regular(slope)*max(abs(point%w(column, k)), abs(point%w(column, max(k - 1, 1))))
+               end associate
             end do
+            ! A small limit on a state that decays by many orders is meant as it stands. Zero tells no size.
+            if (side > sides%n_bounds .and. abs(limit) > rounding_share*max(total, terms)) then
+               total = min(total, terms_in_a_size*max(abs(limit), terms))
+            end if
             sizes(sides%family(side)) = max(sizes(sides%family(side)), total, shortfall(program, point, side))
          end do
       end associate

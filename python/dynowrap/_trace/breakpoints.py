@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap._trace.record import Op, Record
+from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.symbol import COMPARISONS, ON_NUMBERS
 
 Vector = NDArray[np.float64]
@@ -68,7 +68,7 @@ def find_breakpoints(record: Record, start: float, end: float) -> Vector:
     constants: dict[int, Vector] = {}
     found = [np.empty(0)]
     for node, (op, a, b, c) in enumerate(record.code.tolist(), record.n_in):
-        operands = (a, b, c) if op == Op.SELECT else (a, b) if op <= Op.EQUAL else (a,)
+        operands = operands_of(op, [a, b, c])
         if op == Op.CONSTANT:
             constants[node] = record.constants[a : a + 1]
         elif all(operand in lines or operand in constants for operand in operands):

@@ -47,6 +47,14 @@ class Op(IntEnum):
     LOOKUP = 35  # A step function of a: c ascending knots from constants[b], then c + 1 values; continuous from above.
 
 
+_OPERAND_COUNTS = [0, 0, *[3 if op == Op.SELECT else 2 if op <= Op.EQUAL else 1 for op in list(Op)[1:]]]
+
+
+def operands_of(op: int, fields: list[int]) -> list[int]:
+    """Those of a row's a, b and c that are nodes."""
+    return fields[: _OPERAND_COUNTS[op]]
+
+
 @dataclass(frozen=True)
 class Record:
     """Nodes count from 0: first the inputs, then one for each row of `code`."""

@@ -1,12 +1,14 @@
 """From a function to its record, and from a record back to symbols."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dynowrap._trace.numpy_functions  # noqa: F401
 from dynowrap._trace.record import Op, Record
 from dynowrap._trace.symbol import Symbol, is_live, node_of, symbol_at
 from dynowrap._trace.tape import Tape
+
+Changes = Mapping[int, Callable[[Callable[[int], Any]], Any]]
 
 
 class TraceWarning(UserWarning):
@@ -24,8 +26,11 @@ def trace(function: Callable[[list[Any]], Any], n_in: int) -> Record:
         tape.close()
 
 
-def inline(record: Record, inputs: Sequence[Any]) -> list[Any]:
-    """Repeat `record` on symbols and numbers, at least one of them a symbol of a running trace."""
+def inline(record: Record, inputs: Sequence[Any], changes: Changes | None = None) -> list[Any]:
+    """Repeat `record` on symbols and numbers, at least one of them a symbol of a running trace.
+
+    A node in `changes` takes the value of its function, which is handed the symbol of any node up to its own.
+    """
     if len(inputs) != record.n_in:
         raise ValueError(f"The record takes {record.n_in} inputs; got {len(inputs)}.")
     tape = next(filter(is_live, inputs)).tape
@@ -43,4 +48,6 @@ def inline(record: Record, inputs: Sequence[Any]) -> list[Any]:
             nodes.append(append(op, nodes[a], tape.table(constants[b : b + 2 * c + 1]), c))
         else:
             nodes.append(append(op, nodes[a]))
+        if changes and (change := changes.get(len(nodes) - 1)):
+            nodes[-1] = node_of(tape, change(lambda node: symbol_at(tape, nodes[node])))
     return [symbol_at(tape, nodes[output]) for output in record.outputs.tolist()]

@@ -1,76 +1,34 @@
-"""Hands a problem to the Fortran core of multiple shooting, and reads back the result."""
+"""Multiple shooting: the problem as it stands and, if its kinks defeat that, ever more sharply rounded ones."""
 
-import math
-from functools import partial
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from dynowrap import _basis, _core
 from dynowrap._basis import Array
-from dynowrap._engines import Options, Outcome, Point, Start, Trajectory
-from dynowrap._engines.shooting import functions
-from dynowrap._engines.shooting.functions import Place
+from dynowrap._engines import Options, Outcome, Start
+from dynowrap._engines.shooting.kinks import Kinks
 from dynowrap._engines.shooting.layout import Layout, Tables
-from dynowrap._engines.shooting.node import model_of, record_of
-from dynowrap._engines.shooting.points import interval_points
+from dynowrap._engines.shooting.program import RATES_JUMP, Program
 from dynowrap._formulation import Formulation
 from dynowrap._status import Status
 from dynowrap._watch import Watch
 
 MAX_NODE_SIZE = 600  # The work and memory of a step grow with its square, or faster.
 TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 1000
-_DETAILS = (
-    "",
-    "The dynamics or the running cost jump where a state crosses a threshold, which multiple shooting cannot"
-    " differentiate; use method='dyno'.",
-    "A path equality holds at points of each interval but not between them; raise `intervals` or the `degree` of"
-    " the controls, or allow a band with `lower` and `upper`.",
-)
-_NOTHING = np.zeros((0, 0), order="F")
-
-
-class Warm(NamedTuple):
-    nodes: Array  # The mesh with its states and multipliers, as Fortran packs it.
-    stiff: bool
+_SHARP_ITERATIONS, _ROUNDED_ITERATIONS = 40, 200  # Spent on a problem with kinks, and on each rounding of it.
+_FIRST_WIDTH, _NARROWING = 0.1, 4
+_KINKS_MAY_CAUSE = (Status.MAX_ITERATIONS, Status.STALLED, Status.INFEASIBLE, Status.NOT_FINITE)
 
 
 class ShootingEngine:
-    _handle = 0
-
     def __init__(self, formulation: Formulation, options: Options) -> None:
-        self._layout = layout = Layout(formulation)
-        self._tolerances = np.array([options.tol or TOL, options.rtol or RTOL, options.atol or 0.0])
-        self._max_iterations = MAX_ITERATIONS if options.max_iterations is None else options.max_iterations
+        self._layout, self._kinks = Layout(formulation), Kinks(formulation)
+        self._rtol = options.rtol or RTOL
+        self._tolerances = np.array([options.tol or TOL, self._rtol, options.atol or 0.0])
+        self._limit = MAX_ITERATIONS if options.max_iterations is None else options.max_iterations
         self._tabled: tuple[Start, Tables] | None = None
-        self._free = _core.shooting_free
-
-        needed = [rows.time for rows in formulation.constraints if rows.time is not None]
-        breaks = [] if formulation.discrete else [t for t in formulation.breakpoints if t < formulation.grid.tf_upper]
-        pins = sorted({*needed, *breaks})
-        groups = functions.groups(layout, pins)
-        self._names = [name for group in groups for name in group.names]
-        sizes = [layout.n_ode, formulation.algebraic, layout.n_states, layout.n_lasting, layout.n]
-        sizes += [0 if layout.length is None else layout.length + 1, pins.index(max(needed)) + 1 if needed else 0]
-        sizes += [formulation.discrete, any([group.place == Place.PATH for group in groups])]
-
-        records = [record_of(layout, partial(functions.rates, layout)), *[group.record for group in groups]]
-        self._models = [model_of(record, range(layout.n)) for record in records]
-        handles = [model.handle for model in self._models]
-        handles.insert(1, 0)
-        if formulation.algebraic:
-            self._models.append(model_of(record_of(layout, partial(functions.residuals, layout)), layout.algebraic))
-            handles[1] = self._models[-1].handle
-        limits = np.array([pair for group in groups for pair in group.limits]).reshape(-1, 2)
-        places = [int(group.place) for group in groups]
-        points = interval_points(layout, groups)
-        self._handle, status = _core.shooting_new(sizes, handles, places, limits, pins, points)
-        if status != Status.SUCCESS:
-            raise MemoryError("The constraints are too large to differentiate twice; use method='dyno'.")
-
-    def __del__(self) -> None:
-        if self._handle:
-            self._free(self._handle)
+        self._sharp = Program(self._layout, self._tolerances)
+        self._rounded: Program | None = None
 
     @staticmethod
     def refusal(formulation: Formulation) -> str | None:
@@ -88,54 +46,53 @@ class ShootingEngine:
         return None
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
-        layout, f = self._layout, self._layout.formulation
         if self._tabled is None or self._tabled[0] is not start:
-            self._tabled = start, layout.tables(start)
-        guess, lower, upper, fixed = self._tabled[1]
-        warm = start.warm or Warm(_NOTHING, False)
-        switches = (start.states is not None, warm.stiff, min(start.shift, f.intervals), self._max_iterations)
-        counts, figures = _core.shooting_solve(
-            self._handle, guess, lower, upper, layout.sizes, start.grid, fixed, warm.nodes, switches,
-            self._tolerances, *watch.arguments(),
-        )  # fmt: skip
-        status, detail, iterations, stiff, n_knots, height, nodes = counts.tolist()
-        cost, violation, failed_at = figures.tolist()
-        grid, table, knots, packed, conflict, failure = _core.shooting_fetch(
-            self._handle, layout.n, f.intervals + 1, 1 + 2 * layout.n_ode, n_knots, height, nodes,
-            layout.n + len(self._names),
-        )  # fmt: skip
-        outcome = Outcome(
-            Status(status), iterations, -cost if f.maximize else cost, violation, grid, table[layout.states].T.copy(),
-            table[layout.coefficients, :-1].T.copy(), layout.parameters(table[:, 0], start),
-        )  # fmt: skip
-        if n_knots:
-            outcome.trajectory = partial(_trajectory, knots, layout.states)
-        if status == Status.SUCCESS:
-            outcome.warm = Warm(packed, bool(stiff))
-        else:
-            outcome.detail = _DETAILS[detail]
-            self._name_conflict(outcome, conflict[layout.n :].tolist())
-            if not math.isnan(failed_at):
-                self._place_failure(outcome, failed_at, failure, start)
-        return outcome
+            self._tabled = start, self._layout.tables(start)
+        tables = self._tabled[1]
+        limit = min(self._limit, _SHARP_ITERATIONS) if self._kinks.count else self._limit
+        outcome = self._sharp.solve(start, tables, range(limit), watch)
+        if not self._kinks.count or outcome.status not in _KINKS_MAY_CAUSE or outcome.detail == RATES_JUMP:
+            return outcome
+        return self._solve_rounded(start, tables, outcome, watch) if outcome.iterations < self._limit else outcome
 
-    def _name_conflict(self, outcome: Outcome, involved: list[int]) -> None:
-        names = dict.fromkeys([name for name, flag in zip(self._names, involved, strict=True) if flag])
-        outcome.conflict = sorted([name for name in names if isinstance(name, int)])
-        if others := [name for name in names if name and isinstance(name, str)]:
-            outcome.detail = f"The conflict involves {' and '.join(others)}. {outcome.detail}".strip()
+    def _solve_rounded(self, start: Start, tables: Tables, sharp: Outcome, watch: Watch) -> Outcome:
+        """Narrow the rounding until it no longer moves the solution. `sharp` stands if that fails."""
+        if self._rounded is None:
+            self._rounded = Program(Layout(self._layout.formulation, self._kinks), self._tolerances)
+        latest, share, sizes = sharp, _FIRST_WIDTH, np.zeros(self._kinks.count)
+        while True:
+            earlier, sizes = latest, np.maximum(sizes, self._kink_sizes(latest))
+            widths = share * np.where(sizes > 0, sizes, 1.0)
+            rounded = tables._replace(parameters=np.concatenate((tables.parameters, widths)))
+            iterations = range(earlier.iterations, min(earlier.iterations + _ROUNDED_ITERATIONS, self._limit))
+            latest = self._rounded.solve(start, rounded, iterations, watch)
+            if latest.status != Status.SUCCESS:
+                break
+            start, tables = start._replace(warm=latest.warm, shift=0), tables._replace(guess=latest.warm.table)
+            if share < self._rtol / 10 or (earlier is not sharp and self._has_settled(earlier, latest)):
+                # Rounding also smooths a jump, across which the steps miss part of the derivatives.
+                look = self._sharp.solve(start, tables, range(latest.iterations, latest.iterations), watch)
+                if look.detail != RATES_JUMP:
+                    return latest
+                return replace(look, status=Status.STALLED)
+            share /= _NARROWING
+            if earlier is not sharp:
+                # What sits on a kink moves in proportion to the width.
+                warm = latest.warm.moved((latest.warm.table - earlier.warm.table) / _NARROWING, self._layout.n_ode)
+                start, tables = start._replace(warm=warm), tables._replace(guess=warm.table)
+        if latest.status in (Status.TIME_LIMIT, Status.STOPPED) or latest.iterations >= self._limit:
+            return replace(sharp, status=latest.status, iterations=latest.iterations)
+        status = Status.STALLED if sharp.status == Status.MAX_ITERATIONS else sharp.status
+        return replace(sharp, status=status, iterations=latest.iterations)
 
-    def _place_failure(self, outcome: Outcome, t: float, w: Array, start: Start) -> None:
-        layout = self._layout
-        if outcome.status == Status.NOT_FINITE:
-            _, fraction = _basis.locate(outcome.grid, np.array([t]))
-            degrees, first = layout.formulation.controls.degree, np.zeros(1, np.intp)
-            u = _basis.evaluate_within(degrees, w[None, layout.coefficients], first, fraction)[0]
-            outcome.not_finite_at = Point(t, w[layout.states], u, layout.parameters(w, start))
-        else:
-            outcome.failed_at = t
+    def _kink_sizes(self, outcome: Outcome) -> Array:
+        u = self._layout.formulation.first_controls(outcome.coefficients)
+        p = np.tile(outcome.p, (len(outcome.grid), 1))
+        points = np.column_stack((outcome.grid, outcome.states, np.vstack((u, u[-1:])), p))
+        return self._kinks.sizes(points[np.isfinite(points).all(axis=1)])
 
-
-def _trajectory(knots: Array, states: slice) -> Trajectory:
-    n_ode = len(knots) // 2
-    return Trajectory(knots[0].copy(), knots[1:][states].T.copy(), knots[1 + n_ode :][states].T.copy())
+    def _has_settled(self, earlier: Outcome, latest: Outcome) -> bool:
+        """What remains of the rounding's effect is at most a third of its last change."""
+        moved, ranges = np.abs(latest.states - earlier.states).max(axis=0), np.ptp(latest.states, axis=0)
+        states_stay = bool((moved <= 10 * self._rtol * ranges).all())
+        return states_stay and abs(latest.cost - earlier.cost) <= self._rtol * abs(latest.cost)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dynowrap._basis import Array
 from dynowrap._engines import Start
+from dynowrap._engines.shooting.kinks import Kinks
 from dynowrap._formulation import Formulation
 
 
@@ -25,8 +26,10 @@ class Tables(NamedTuple):
 
 
 class Layout:
-    def __init__(self, formulation: Formulation) -> None:
+    def __init__(self, formulation: Formulation, kinks: Kinks | None = None) -> None:
+        """With `kinks` the functions are rounded, by widths that follow the fixed parameters."""
         self.formulation = f = formulation
+        self.kinks = kinks
         grid, controls = f.grid, f.controls
         listed = grid.free and not grid.equal
         self.n_integrals = sum([len(rows.lower) for rows in f.constraints if rows.kind == "integral"])

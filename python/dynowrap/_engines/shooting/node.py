@@ -40,14 +40,16 @@ class Node:
         else:
             self._fraction = (self.t - start) / self.length
             self.u = [_polynomial(values, self._fraction) for values in self.coefficients]
-        known = dict(zip(layout.fixed_parameters, data[_NODE_DATA:], strict=True))
+        known = dict(zip(layout.fixed_parameters, data[_NODE_DATA:], strict=False))
+        self._kinks, self._widths = layout.kinks, data[_NODE_DATA + len(known) :]
         for k, entry in layout.free_parameters.items():
             known[k] = np.exp(w[entry]) if k in layout.logarithms else w[entry]
         self.p = [known[k] for k in range(f.n_p)]
 
     def call(self, function: Function | None) -> list[Any]:
         assert function is not None and function.record is not None
-        return inline(function.record, [self.t, *self.x, *self.u, *self.p])
+        inputs = [self.t, *self.x, *self.u, *self.p]
+        return self._kinks.inline(function, inputs, self._widths) if self._kinks else inline(function.record, inputs)
 
     def rate_of(self, k: int) -> Any:
         """du/dt of a polynomial control."""
@@ -72,7 +74,7 @@ def _polynomial(values: list[Any], fraction: Any) -> Any:
 
 
 def record_of(layout: Layout, outputs: Callable[[Node], Sequence[Any]], at_end: bool = False) -> Record:
-    n_in = layout.n + _NODE_DATA + len(layout.fixed_parameters)
+    n_in = layout.n + _NODE_DATA + len(layout.fixed_parameters) + (layout.kinks.count if layout.kinks else 0)
     return trace(lambda inputs: outputs(Node(layout, inputs, at_end)), n_in)
 
 

@@ -6,7 +6,7 @@ from dynowrap import _basis
 from dynowrap._basis import Array
 from dynowrap._engines.shooting.functions import Group, Place
 from dynowrap._engines.shooting.layout import Layout
-from dynowrap._trace.record import Op, Record
+from dynowrap._trace.record import Record, operands_of
 
 
 def interval_points(layout: Layout, groups: list[Group]) -> Array:
@@ -32,9 +32,9 @@ def interval_points(layout: Layout, groups: list[Group]) -> Array:
 
 def _inputs_used(record: Record) -> set[int]:
     used = set(record.outputs.tolist())
-    for node, (op, a, b, c) in reversed(list(enumerate(record.code.tolist(), record.n_in))):
-        if node in used and op != Op.CONSTANT:
-            used.update((a, b) if op <= Op.EQUAL else (a, b, c) if op == Op.SELECT else (a,))
+    for node, (op, *fields) in reversed(list(enumerate(record.code.tolist(), record.n_in))):
+        if node in used:
+            used.update(operands_of(op, fields))
     return {node for node in used if node < record.n_in}
 
 

@@ -1,0 +1,156 @@
+"""Finds the kinks of a problem's functions, and rounds each over a given width.
+
+Newton's method cannot settle on a kink, and takes a crossed one for a jump in the slope. A rounded problem is smooth,
+and its solution tends to the true one as the widths shrink.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynowrap._basis import Array
+from dynowrap._formulation import Formulation
+from dynowrap._function import Function
+from dynowrap._model import Model
+from dynowrap._trace import inline
+from dynowrap._trace.elementary import isnan, maximum, minimum, select, sqrt
+from dynowrap._trace.record import Op, Record, operands_of
+from dynowrap._trace.tables import lookup
+
+_ORDERINGS = (Op.LESS, Op.LESS_EQUAL)
+_SUSPECTS = frozenset(map(int, (*_ORDERINGS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.LOOKUP)))
+
+Symbols = Callable[[int], Any]  # The symbol of each earlier node.
+
+
+class _Kink(NamedTuple):
+    rounded: Callable[[Any, Symbols], Any]  # From the width.
+    left: int  # The kink lies where this node equals `right`, or is zero.
+    right: int | None = None
+
+
+class Kinks:
+    """Those that the unknowns move. Kinks at fixed times are mesh nodes instead."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        f = formulation
+        self._found: dict[Function, tuple[int, dict[int, _Kink]]] = {}
+        self.count = 0
+        for function in f.functions:
+            record = function.record
+            if record is None or function is f.initial or _SUSPECTS.isdisjoint(record.code[:, 0].tolist()):
+                continue
+            if kinks := _kinks_of(record, [False, *[True] * (f.n + f.m), *f.p.free.tolist()]):
+                self._found[function] = self.count, kinks
+                self.count += len(kinks)
+
+    def inline(self, function: Function, inputs: list[Any], widths: Sequence[Any]) -> list[Any]:
+        assert function.record is not None
+        first, kinks = self._found.get(function, (0, {}))
+        changes = {node: partial(kink.rounded, widths[k]) for k, (node, kink) in enumerate(kinks.items(), first)}
+        return inline(function.record, inputs, changes)
+
+    def sizes(self, points: Array) -> Array:
+        """How far each kink's argument ranges over rows of (t, x, u, p); zero where that tells nothing."""
+        sizes = np.zeros(self.count)
+        for function, (first, kinks) in self._found.items() if len(points) else ():
+            record = function.record
+            assert record is not None
+            pairs = [(kink.left, kink.left if kink.right is None else kink.right) for kink in kinks.values()]
+            probe = Record(record.n_in, record.code, record.constants, np.array(pairs, np.int32).ravel())
+            model = Model(probe, [False] * record.n_in, 2 * len(kinks))
+            values = np.nan_to_num([model.evaluate(point) for point in points], posinf=0, neginf=0)
+            gaps = values[:, ::2] - values[:, 1::2] * [kink.right is not None for kink in kinks.values()]
+            spread, magnitude = np.ptp(gaps, axis=0), np.abs(gaps).max(axis=0)
+            sizes[first : first + len(kinks)] = np.where(spread > 1e-6 * magnitude, spread, magnitude)
+        return sizes
+
+
+def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
+    rows = [[0, 0, 0, 0]] * record.n_in + record.code.tolist()
+    for op, *fields in rows[record.n_in :]:
+        varies.append(any([varies[node] for node in operands_of(op, fields)]))
+    kinks: dict[int, _Kink] = {}
+    for node, (op, a, b, c) in enumerate(rows):
+        if not varies[node]:
+            continue
+        if op == Op.ABS:
+            kinks[node] = _Kink(partial(_rounded_abs, a), a)
+        elif op in (Op.MINIMUM, Op.MAXIMUM):
+            kinks[node] = _Kink(partial(_rounded_extreme, a, b, op == Op.MAXIMUM), a, b)
+        elif op == Op.SQRT and _is_sum_of_squares(record, rows, a):
+            kinks[node] = _Kink(partial(_rounded_norm, a), node)
+        elif op == Op.SELECT and rows[a][0] == Op.EQUAL and rows[c][0] == Op.SQRT and rows[a][1] == rows[c][1]:
+            kinks[node] = _Kink(partial(_rounded_norm, rows[c][1]), node)  # As `norm` and `hypot` are traced.
+        elif op == Op.SELECT and rows[a][0] in _ORDERINGS and varies[a]:
+            _, low, high, _ = rows[a]
+            is_extreme = {b, c} == {low, high}
+            rounded = partial(_rounded_extreme, b, c, b == high) if is_extreme else partial(_blend, low, high, b, c)
+            kinks[node] = _Kink(rounded, high, low)
+        elif op == Op.MULTIPLY and (kink := _product_kink(record, rows, varies, node)):
+            kinks[node] = kink
+    return kinks
+
+
+def _product_kink(record: Record, rows: list[list[int]], varies: list[bool], node: int) -> _Kink | None:
+    """That of a factor switched on by a comparison, or of the slope times the distance in a linear interpolation."""
+    _, a, b, _ = rows[node]
+    for switch, factor in (a, b), (b, a):
+        if rows[switch][0] in _ORDERINGS and varies[switch]:
+            _, low, high, _ = rows[switch]
+            return _Kink(partial(_blend, low, high, factor, None), high, low)
+    op, argument, start, count = rows[a]
+    if op != Op.LOOKUP or rows[b][:2] != [Op.SUBTRACT, argument] or rows[rows[b][2]][0] != Op.LOOKUP:
+        return None
+    knots, slopes = np.split(record.constants[start : start + 2 * count + 1], [count])
+    gap = np.diff(knots).min(initial=np.inf)
+    return _Kink(partial(_rounded_table, node, argument, knots, np.diff(slopes), gap), argument) if gap > 0 else None
+
+
+def _is_sum_of_squares(record: Record, rows: list[list[int]], node: int) -> bool:
+    terms = [node]
+    while terms:
+        op, a, b, _ = rows[terms.pop()]
+        if op == Op.ADD:
+            terms += [a, b]
+        elif op == Op.POWER and rows[b][0] == Op.CONSTANT and record.constants[rows[b][1]] == 2:
+            continue
+        elif op != Op.MULTIPLY or a != b:
+            return False
+    return True
+
+
+def _rounded_norm(square: int, width: Any, value: Symbols) -> Any:
+    return sqrt(value(square) + width * width)
+
+
+def _rounded_abs(a: int, width: Any, value: Symbols) -> Any:
+    return sqrt(value(a) * value(a) + width * width)
+
+
+def _rounded_extreme(a: int, b: int, is_maximum: bool, width: Any, value: Symbols) -> Any:
+    """The extreme plus a bump, so that nothing cancels when one side is huge."""
+    first, second = value(a), value(b)
+    larger, smaller = select(first < second, second, first), select(first < second, first, second)
+    gap = larger - smaller
+    bump = 0.5 * width * width / (sqrt(gap * gap + width * width) + gap)
+    return larger + bump if is_maximum else smaller - bump
+
+
+def _blend(low: int, high: int, chosen: int, otherwise: int | None, width: Any, value: Symbols) -> Any:
+    """`chosen` if low < high, else `otherwise`. The other side counts only near the switch, if defined."""
+    first, second = value(chosen), 0.0 if otherwise is None else value(otherwise)
+    r = (value(high) - value(low)) / (2 * width)
+    mixed = second + (first - second) * (0.5 + r * (15 + r * r * (3 * r * r - 10)) / 16)
+    sharp = select(r > 0, first, second)
+    return select(abs(r) < 1, select(isnan(mixed), sharp, mixed), sharp)
+
+
+def _rounded_table(node: int, argument: int, knots: Array, bends: Array, gap: float, width: Any, value: Symbols) -> Any:
+    """Adds a bump at the nearest knot, which vanishes before the next begins."""
+    x, middles, width = value(argument), (knots[:-1] + knots[1:]) / 2, minimum(2 * width, gap / 2)
+    offset = x - lookup(x, middles, knots)
+    rest = maximum(1 - select(offset < 0, -offset, offset) / width, 0.0)
+    return value(node) + lookup(x, middles, bends) * width * rest**3 * (4 - rest) / 16
