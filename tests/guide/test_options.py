@@ -282,3 +282,16 @@ def test_what_does_not_trace_gets_differences_and_one_warning():
         result = run(problem, TRACED, ifail=-2)
     assert len(caught) == 1 and caught[0].filename.endswith("guide_problems.py")
     assert_allclose(result.gradient, run(pendulum(), ifail=-2).gradient, atol=1e-8)
+
+
+@pytest.mark.parametrize("differences", [0, 1])
+def test_a_cost_as_small_as_the_absolute_tolerance(differences):
+    def process(t, x, u, p, flag):
+        return u if flag == 0 else [1]
+
+    def costi(t, x, u, p, flag, xupt, nti):
+        return 1e-6 * (x**2 + u**2)
+
+    result = legacy.dyno(process, costi, None, nsta=1, t=[0.05] * 20, u=0, info={3: 0, 8: differences, 16: 1})
+    assert result.success
+    assert_allclose(result.u[0], -np.sinh(1 - np.linspace(0.025, 0.975, 20)) / np.cosh(1), atol=5e-3)

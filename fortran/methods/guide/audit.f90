@@ -53,12 +53,12 @@ contains
       type(dyno_t), target :: core
       type(variables_t) :: variables
       type(plan_t) :: moved
-      real(wp), allocatable :: y(:), estimates(:, :, :), noise(:)
-      real(wp) :: values(0:problem%n_constraints), atol
+      real(wp), allocatable :: y(:), estimates(:, :, :)
+      real(wp) :: values(0:problem%n_constraints), atol, noise
       integer :: i, k, row
 
       call choose_variables(problem%options, [(i, i=1, size(plan%lengths))], plan, bounds, variables, y, k)
-      allocate (estimates(size(y), 0:problem%n_constraints, 3), noise(size(y)), &
+      allocate (estimates(size(y), 0:problem%n_constraints, 3), &
                 gradients(size(variables%source), 0:problem%n_constraints), source=0.0_wp, stat=status)
       if (status /= 0) status = status_too_large
       moved = plan
@@ -77,14 +77,14 @@ contains
       do row = 0, problem%n_constraints
          associate (adjoint => estimates(:, row, 1), expected => estimates(:, row, 2), &
                     scales => max(abs(y), min(1.0_wp, variables%upper/2 - variables%lower/2)))
-            noise(:) = (3*maxval(abs(expected - estimates(:, row, 3))*scales) + 1e-5_wp*maxval(abs(expected)*scales) &
-                        + 100*atol)/max(scales, tiny(atol))
+            noise = 3*maxval(abs(expected - estimates(:, row, 3))*scales) + 1e-5_wp*maxval(abs(expected)*scales) &
+                    + 100*atol
             do i = 1, size(variables%source)
                k = variables%source(i)
                if (k == 0) cycle
                gradients(i, row) = adjoint(k)
                if (scales(k) == 0 .or. variables%lower(k) == variables%upper(k)) cycle
-               if (abs(adjoint(k) - expected(k)) <= agreement*abs(expected(k)) + noise(k)) cycle
+               if (abs(adjoint(k) - expected(k)) <= agreement*abs(expected(k)) + noise/scales(k)) cycle
                call found%add("dJ"//text(row)//"/d"//trim(problem%options%unknown_name(i, "")), adjoint(k), expected(k))
             end do
          end associate

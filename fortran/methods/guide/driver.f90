@@ -16,7 +16,8 @@ module dynowrap_guide_driver
    use dynowrap_guide_workspace, only: findings_t, store, store_history
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_status, only: status_ok, status_bad_argument, status_infeasible, status_stalled, must_unwind
+   use dynowrap_status, only: status_ok, status_bad_argument, status_infeasible, status_integration_failed, &
+                              status_stalled, must_unwind
    implicit none (type, external)
    private
    public :: run_dyno, run_trawri
@@ -234,10 +235,39 @@ contains
                                 job%found%multipliers)
          if (must_unwind(status)) exit
       end do
+      call sharpen(job, variables, y, status)
       associate (best => job%core%outcome)  ! After an interruption there is no time to evaluate it again.
          if (allocated(best%constraints)) job%found%values = [best%cost, best%constraints]
       end associate
    end subroutine optimise
+
+   !> Errors of integration can stall the optimiser, and those of forward differences can also feign an optimum.
+   !> Go on from there with finer integration and central differences.
+   recursive subroutine sharpen(job, variables, y, status)
+      type(job_t), target, intent(inout) :: job
+      type(variables_t), target, intent(in) :: variables
+      real(wp), intent(inout) :: y(:)
+      integer, intent(inout) :: status
+      integer :: attempt, before
+
+      associate (settings => job%core%settings, outcome => job%core%outcome)
+         do attempt = 1, 2
+            if (status /= status_stalled .and. (status /= status_ok .or. settings%central &
+                                                .or. .not. settings%differences)) return
+            before = status
+            settings%central = .true.
+            settings%rtol = max(settings%rtol/100, min(settings%rtol, 1e-12_wp))
+            settings%atol = settings%atol/1000
+            call report_pass(job%user, job%options, job%found%passes, size(y), settings)
+            settings%cost_variation = outcome%variation
+            settings%max_iterations = settings%max_iterations - outcome%iterations
+            call job%core%optimise(job%problem, variables, y, job%found%plan, job%monitor, job%found%values, status, &
+                                   job%found%multipliers)
+            if (status == status_integration_failed) settings = job%options%settings(0.0_wp)
+            if (status == status_stalled .or. status == status_integration_failed) status = before
+         end do
+      end associate
+   end subroutine sharpen
 
    !> Simulate the result. Wrong derivatives can make any point look optimal, so those coded by hand are checked there.
    recursive subroutine confirm(job, status)

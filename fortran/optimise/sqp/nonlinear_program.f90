@@ -39,6 +39,7 @@ module dynowrap_nonlinear_program
       real(wp) :: cost = not_a_number
       real(wp) :: violation = not_a_number     !! The largest of any constraint.
       real(wp) :: stationarity = not_a_number  !! Largest entry of the Lagrangian's gradient.
+      real(wp) :: variation = 0                !! How much the cost varies, for the options of a later start.
       real(wp), allocatable :: x(:), gradient(:), constraints(:)
       !> gradient = normals * multipliers + bound_multipliers; the latter are positive at lower bounds.
       real(wp), allocatable :: multipliers(:), bound_multipliers(:)

@@ -79,6 +79,7 @@ contains
       end do
       if (status == status_stalled) call fall_back(run, status)
       outcome%status = status
+      outcome%variation = run%scales%variation
       if (status == status_ok .or. status == status_unbounded) call run%record(always=.true.)
       if (must_unwind(status) .or. .not. options%returns_hessian) return
       allocate (outcome%hessian(size(guess), size(guess)), stat=status)
