@@ -25,6 +25,7 @@ module dynowrap_vode
       logical :: adams = .true.               !! The family in use.
       integer, private :: next_order = 1, wait = 0, doubts = 0, patience = 0
       logical, private :: starting = .true.   !! The order rises at every step.
+      logical, private :: resting = .false.   !! No step has yet changed the solution by its tolerance.
       real(wp), private :: wanted = 0         !! The size of the next step.
       real(wp), private :: past(max_degree + 1) = 0  !! t minus each earlier point.
       real(wp), private :: xi(max_degree + 1) = 1
@@ -121,10 +122,14 @@ contains
 
       status = status_ok
       self%wanted = self%first_step
+      self%resting = .false.
       if (self%wanted <= 0) then
          call self%probe_curvature(system, t_stop, curvature, status)
          self%wanted = min(abs(t_stop - self%t), 1e3_wp*max(1.0_wp, abs(self%t))/epsilon(t_stop))/10
          if (curvature > 0) self%wanted = min(self%wanted, sqrt(0.5_wp/curvature))
+         ! A system at rest may be driven later: do not leap over that.
+         self%resting = self%wanted*(self%norm(self%initial_slope) + self%wanted*curvature) < 0.1_wp
+         if (self%resting) self%wanted = self%wanted/100
       end if
       self%h = self%fit_step(self%wanted, t_stop) - self%t
       self%past = 0
@@ -189,6 +194,8 @@ contains
       else
          call choose_order(self, error, ratio, growth)
       end if
+      if (self%resting) self%resting = self%norm(self%z(:, 1)) < 1
+      if (self%resting) growth = min(growth, 2.0_wp)
       self%wanted = abs(h)*min(growth, merge(most_first_growth, most_growth, self%steps_since_start == 0))
       if (self%wait <= 1) self%next_column(:) = self%formula%next_column*self%v%correction
    end subroutine accept

@@ -66,6 +66,7 @@ def test_forms_of_one_table_read_alike(read, form):
     [
         ("t,a\n0,1,5\n1,2,5\n", "line 2: 3 cells"),
         ("t,a,b\n0,1,2\n1,3\n", "line 3: 2 cells"),
+        ("t,a,b\n0,5,1,25,3,5\n1,5,2,25,4,5\n", "line 2: 6 cells"),
         ("t;a\n0;1,5\n1;2.5\n", "line 3: '2.5'.*another decimal mark"),
         ("t;a\n1.230;1,5\n3.060;2,5\n", "line 2: '1.230'.*ambiguous"),
         ("t\ta\n0\t1,234\n1\t2,345\n", "line 2: '1,234'.*ambiguous"),

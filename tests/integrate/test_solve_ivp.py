@@ -197,3 +197,9 @@ def test_no_equations(method):
 def test_results_can_be_pickled(method):
     run = solve_ivp(spiral, (0, 1), [1, 0], method, dense_output=True)
     assert_array_equal(pickle.loads(pickle.dumps(run)).sol(0.3), run.sol(0.3))
+
+
+@public
+def test_a_system_at_rest_notices_a_later_pulse(method):
+    run = solve_ivp(lambda t, y: [np.exp(-4 * (t - 5) ** 2)], (0, 10), [0], method=method, rtol=1e-7, atol=1e-9)
+    assert run.y[0, -1] == pytest.approx(np.sqrt(np.pi) / 2, rel=1e-5)

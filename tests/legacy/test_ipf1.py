@@ -133,3 +133,8 @@ def test_faults_reach_the_caller(call, fault, error):
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         legacy.ipf1(**{**FIRST, **arguments})
+
+
+def test_small_data_do_not_end_the_descent_at_the_guess():
+    result = legacy.ipf1(lambda t, x, u: u, lambda t, x, u: x @ x + u @ u, None, [1e-4], ncont=1, tf=1)
+    assert result.success and result.fun == pytest.approx(1e-8 * np.tanh(1), rel=1e-3)

@@ -182,3 +182,8 @@ def test_an_unknown_option_warns():
 def test_bad_argument(changes, error, message):
     with pytest.raises(error, match=message):
         legacy.seek(**{"fun": valley, "x0": [-1.2, 1]} | changes)
+
+
+@pytest.mark.parametrize("start", [0.01, 0.5, 30])
+def test_an_inflection_is_no_minimum(start):
+    assert legacy.seek("X(1)**3", [start]).status == Status.UNBOUNDED

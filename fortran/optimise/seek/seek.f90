@@ -68,11 +68,12 @@ contains
    recursive subroutine iterate(state, x)
       type(seek_state_t), intent(inout) :: state
       real(wp), target, intent(inout) :: x(:)
-      real(wp) :: lowest
-      integer :: flat_cycles, verdict
+      real(wp) :: lowest, earlier(size(x))
+      integer :: flat_cycles, verdict, j
       logical :: converged
 
       lowest = state%value
+      earlier = 0
       flat_cycles = 0
       do
          if (state%counts%iterations >= state%settings%max_iterations &
@@ -87,7 +88,8 @@ contains
             call resolve_stall(state, lowest, converged)
          end if
          if (flat_cycles >= patience) state%rescaled = .true.
-         if (converged) call confirm(state, converged)
+         if (any(state%x /= state%base)) earlier = [(state%hessian(j, j), j=1, size(x))]
+         if (converged) call confirm(state, earlier, converged)
          if (must_unwind(state%status)) return
          lowest = min(lowest, state%value)
          x = state%x
@@ -130,14 +132,15 @@ contains
    end subroutine resolve_stall
 
    !> A stationary point is the result only if nothing lower lies beside it.
-   recursive subroutine confirm(state, converged)
+   recursive subroutine confirm(state, earlier, converged)
       type(seek_state_t), intent(inout) :: state
+      real(wp), intent(in) :: earlier(:)  !! The curvatures where the last step began.
       logical, intent(out) :: converged
       logical :: moved
 
       if (state%settings%closing_hessian .and. any(state%x /= state%base)) call state%take_hessian()
       call leave_saddle(state, moved)
-      if (.not. moved) call leave_plateau(state, moved)
+      if (.not. moved) call leave_plateau(state, earlier, moved)
       if (.not. moved .and. state%settings%distrust) call look_around(state, moved)
       converged = .not. moved
    end subroutine confirm

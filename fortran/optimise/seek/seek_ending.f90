@@ -127,8 +127,9 @@ contains
 
    !> Where a variable has next to no curvature, only values can tell a minimum from an inflection or a plateau.
    !> They also show when a function varies so little beside its size that its differences were all rounding.
-   recursive subroutine leave_plateau(state, moved)
+   recursive subroutine leave_plateau(state, earlier, moved)
       type(seek_state_t), intent(inout) :: state
+      real(wp), intent(in) :: earlier(:)  !! The curvatures a step ago. One that still falls fast may be vanishing.
       logical, intent(out) :: moved
       real(wp), parameter :: lengths(3) = [1e-2_wp, 1e-1_wp, 1.0_wp]
       real(wp) :: sizes(size(state%x)), step(size(state%x)), unresolved, flat, rise
@@ -141,7 +142,7 @@ contains
       unresolved = merge(0.0_wp, 1e-7_wp*abs(state%value), state%objective%exact)
       flat = max(1e-3_wp*(state%first_value - state%value), 100*unresolved)
       do j = 1, size(sizes)
-         if (held(j) .or. state%hessian(j, j)*sizes(j)**2 > flat) cycle
+         if (held(j) .or. state%hessian(j, j) > max(flat/sizes(j)**2, 0.75_wp*earlier(j))) cycle
          step = 0
          do k = 1, size(lengths)
             step(j) = lengths(k)*sizes(j)

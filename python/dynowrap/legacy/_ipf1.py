@@ -38,7 +38,7 @@ def ipf1(
     t0: float = 0.0,
     steps: int = 500,
     penalties: ArrayLike = (1, 10, 100, 1000),
-    eps1: ArrayLike = 1e-6,
+    eps1: ArrayLike | None = None,
     eps2: float | None = None,
     u: ArrayLike = 0.0,
     x: ArrayLike | None = None,
@@ -65,8 +65,9 @@ def ipf1(
         Equal steps of the time grid.
     penalties : array_like
         The values of C, in order. Each starts from the minimum for the one before.
-    eps1 : float or array_like
+    eps1 : float or array_like, optional
         A minimisation ends when the integral of the squared gradient is at most this; one for all, or one for each.
+        By default 1e-6, and less in proportion if both that integral and P are below 1 at the guess.
     eps2 : float, optional
         The sequence ends when D is at most this, and fails if it never is. By default every penalty is used.
     u, x : array_like
@@ -93,7 +94,7 @@ def ipf1(
     _supplied.require_callables(running=running, final=final, f_jac=f_jac, running_jac=running_jac, final_jac=final_jac)
     start, ncont = finite_vector(x0, "x0"), count(ncont, "ncont")
     t = _grid(t0, tf, steps, len(start) + ncont)
-    schedule = _schedule(penalties, eps1)
+    schedule = _schedule(penalties, 1e-6 if eps1 is None else eps1)
     enough = 0.0 if eps2 is None else non_negative(eps2, "eps2")
     step, most = positive(step, "step"), budget(max_iterations, "max_iterations")
     controls, states = _on_grid(u, "u", t, ncont), _on_grid(start if x is None else x, "x", t, len(start))
@@ -103,6 +104,10 @@ def ipf1(
     warn_untraced(_supplied.needing_traces(functions))
     problem = _problem(functions, start, Mesh(t, 2), ncont)
     rates, coefficients = problem.mesh.chords(states), _resampled(t, controls, problem.mesh.times).ravel()
+    if eps1 is None:
+        first = problem.minimise(schedule[0][0], rates, coefficients, watch, tolerance=1, step=step, iterations=(0, 0))
+        share = min(1.0, max(first.squared_gradient, abs(first.value)))  # A good guess has a small gradient too.
+        schedule = [(penalty, share * tolerance) for penalty, tolerance in schedule]
     history, iterations, evaluations = [], 0, 0
     for penalty, tolerance in schedule:
         found = problem.minimise(

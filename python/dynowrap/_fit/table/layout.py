@@ -103,10 +103,20 @@ def _find_header(above: list[Row], valued: list[int], wanted: Sequence[str]) -> 
         units = [bool(_UNIT.fullmatch(cell)) for cell in _under(above[worded[-1]], valued)]
         if units and (units[0] or 2 * sum(units) > len(units)) and all(_under(above[worded[-2]], valued)[1:]):
             return worded[-2]
+    if above and _names_too_few(above[-1], valued):
+        return len(above) - 1
     if worded:
         return worded[-1]
     # Names may be numbers, such as wavelengths, if the first is a word.
     return next((i for i in reversed(wide) if above[i].cells[0][:1].isalpha() and not is_gap(above[i].cells[0])), None)
+
+
+def _names_too_few(row: Row, valued: list[int]) -> bool:
+    """Whether a row that is too short for a header is one all the same, as when decimal commas split the numbers."""
+    names = [name for name in _names(row) if name]
+    if not 1 < len(names) < len(valued) - 1 or any(map(_looks_numeric, names)):
+        return False
+    return bool(time_candidates(names)) or 2 * len(names) - len(valued) in (0, 1)
 
 
 def matches(names: Sequence[str], name: str) -> list[int]:
