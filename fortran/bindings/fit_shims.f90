@@ -100,7 +100,7 @@ contains
       at = at + length
    end subroutine take
 
-   !> `tolerances`: relative ones of the states and of the sensitivities, then each state's absolute one or 0.
+   !> `tolerances`: relative ones of the states and of the sensitivities, the floor, then absolute ones or zeros.
    subroutine fit_configure(handle, length, tolerances, most_steps, by_differences, loss, loss_scale) bind(c)
       integer(c_int64_t), intent(in) :: handle
       integer(c_int), intent(in) :: length, most_steps, by_differences, loss
@@ -109,10 +109,12 @@ contains
 
       objective => objective_at(handle)
       if (objective%sweep%tolerances%rtol /= tolerances(1)) objective%swept = .false.
+      if (objective%sweep%tolerances%floor /= tolerances(3)) objective%swept = .false.
       if (objective%by_differences .neqv. by_differences /= 0) objective%swept = .false.
       objective%sweep%tolerances%rtol = tolerances(1)
       objective%sweep%tolerances%sensitivity_rtol = tolerances(2)
-      objective%sweep%tolerances%atol = tolerances(3:)
+      objective%sweep%tolerances%floor = tolerances(3)
+      objective%sweep%tolerances%atol = tolerances(4:)
       objective%most_steps = most_steps
       objective%by_differences = by_differences /= 0
       objective%loss = loss_t(loss, loss_scale)
@@ -150,13 +152,13 @@ contains
    end subroutine fit_minimise
 
    !> One run. `samples` has room for the values, and for their derivatives if `copies` is more than 1.
-   !> `states`: the first and the last.
+   !> `states`: the first, then the last and its derivatives.
    recursive subroutine fit_simulate(handle, which, n, x, limits, outputs, copies, times, n_x, observer, timing, &
                                      samples, states, reached, status) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: which, n, outputs, copies, times, n_x
       real(c_double), intent(in) :: x(n), limits(n, 4), timing(2)
-      real(c_double), intent(out) :: samples(outputs, copies, times), states(n_x, 2), reached
+      real(c_double), intent(out) :: samples(outputs, copies, times), states(n_x, 0:copies), reached
       integer(c_int), intent(out) :: status
       type(objective_t), pointer :: objective
       type(python_monitor_t) :: monitor
@@ -173,8 +175,8 @@ contains
       reached = objective%sweep%t
       if (status /= status_ok) return
       samples = objective%sweep%samples
-      states(:, 1) = objective%sweep%x0
-      states(:, 2) = objective%sweep%y(:, 0)
+      states(:, 0) = objective%sweep%x0
+      states(:, 1:) = objective%sweep%y
    end subroutine fit_simulate
 
    subroutine fit_loss(form, scale, n, residuals, losses, weights) bind(c)

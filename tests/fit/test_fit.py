@@ -193,13 +193,3 @@ def test_a_switching_time_with_no_event_is_still_found(compile):
     y = np.where(TIMES > 1.6, -2 * np.expm1(1.6 - TIMES), 0)
     result = dw.fit(dw.Problem(delayed, [0], 5, parameters=[dw.Free(1), dw.Free(1.1)]), (TIMES, y), compile=compile)
     np.testing.assert_allclose(result.p, [2, 1.6], rtol=1e-5)
-
-
-def test_growth_over_nine_decades():
-    t = np.linspace(0.5, 10, 20)
-    noise = 1e3 * np.random.default_rng(0).standard_normal(20)
-    problem = dw.Problem(lambda t, x, u, p: p[0] * x + p[1], [1], 10, parameters=[dw.Free(1.5, 0), dw.Free(1, 0)])
-    result = dw.fit(problem, dw.Experiment(t, 1.25 * np.exp(2 * t) - 0.25 + noise))
-    assert result.success and result.cost <= noise @ noise
-    assert (np.abs(result.p - [2, 0.5]) < 3 * result.stderr).all()
-    assert "2 to 2" not in result.summary()

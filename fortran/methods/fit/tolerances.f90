@@ -4,12 +4,12 @@ module dynowrap_fit_tolerances
    implicit none (type, external)
    private
 
-   real(wp), parameter :: least_share_of_peak = 1e-1_wp  !! Smaller values of a state get no more digits.
-   real(wp), parameter :: least_elasticity = 1e-2_wp     !! Weaker sensitivities may be rounding noise.
+   real(wp), parameter :: least_elasticity = 1e-2_wp  !! Weaker sensitivities may be rounding noise.
 
    type, public :: tolerances_t
       real(wp) :: rtol = 1e-8_wp
       real(wp) :: sensitivity_rtol = 1e-6_wp
+      real(wp) :: floor = 0.1_wp             !! Values below this share of a state's peak get no more digits.
       real(wp), allocatable :: atol(:)       !! (n) The user's, or zeros.
       real(wp), allocatable :: peak(:)       !! (n) Of each state so far.
       real(wp), allocatable :: influence(:)  !! Peak of each unknown's sensitivities, relative to the states' peaks.
@@ -46,7 +46,7 @@ contains
 
       n = size(self%peak) - self%algebraic
       self%peak = max(self%peak, abs(y(:, 0)))
-      atol(:n, 0) = least_share_of_peak*self%rtol*self%peak(:n)
+      atol(:n, 0) = self%floor*self%rtol*self%peak(:n)
       atol(n + 1:, 0) = self%rtol*self%peak(n + 1:)
       where (self%atol > 0) atol(:, 0) = self%atol
       do j = 1, size(self%influence)

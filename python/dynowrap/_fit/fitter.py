@@ -110,7 +110,7 @@ class Fitter:
         study, status = self.study, Status.ABORTED
         state = np.full(study.n, np.nan)
         sweeps = [
-            Sweep(np.full((len(run.times), 1, study.outputs), np.nan), state, state, math.nan, status)
+            Sweep(np.full((len(run.times), 1, study.outputs), np.nan), state, state[None], math.nan, status)
             for run in study.runs
         ]
         local = Linearisation(np.full(study.count, np.nan), None, sweeps, status)

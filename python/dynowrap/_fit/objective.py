@@ -24,6 +24,7 @@ class Recipe(NamedTuple):
     f_scale: float = 1.0
     by_differences: bool = False
     most_steps: int = 2_000_000
+    floor: float = 0.1  # Without `atol`, values below this share of a state's peak get no more digits.
 
     def tighter(self) -> "Recipe":
         return self._replace(rtol=max(self.rtol / 100, 1e-14), atol=self.atol / 100)
@@ -58,7 +59,7 @@ class Descent(NamedTuple):
 class Sweep(NamedTuple):
     samples: Vector  # (times, 1 + the run's unknowns, outputs): values, then derivatives
     x0: Vector
-    end: Vector
+    end: Vector  # (1 + the run's unknowns, n), likewise
     reached: float
     status: Status
 
@@ -70,6 +71,22 @@ class Linearisation(NamedTuple):
     jacobian: Vector | None
     sweeps: list[Sweep]
     status: Status
+
+
+class Chain(NamedTuple):
+    """A point of a fit. Each experiment is one run, or several whose starts are further unknowns."""
+
+    experiments: list[list[Run]]
+    limits: Vector
+    x: Vector
+
+    @classmethod
+    def uncut(cls, study: Study, x: Vector) -> "Chain":
+        return cls([[run] for run in study.runs], limits_of(study, x), x)
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for runs in self.experiments for run in runs]
 
 
 class Models:
@@ -136,7 +153,7 @@ class Objective:
         study = self.models.study
         # Differences of a callback are too noisy for a tight test of the sensitivities.
         sensitivity_rtol = min(max(100 * recipe.rtol, 1e-9 if study.compiled else 1e-5), 1e-3)
-        tolerances = [recipe.rtol, sensitivity_rtol, *[recipe.atol] * study.n]
+        tolerances = [recipe.rtol, sensitivity_rtol, recipe.floor, *[recipe.atol] * study.n]
         _core.fit_configure(
             self.handle, tolerances, recipe.most_steps, recipe.by_differences, recipe.loss, recipe.f_scale
         )
@@ -162,7 +179,7 @@ class Objective:
         )  # fmt: skip
         if status:
             samples[:] = states[:] = np.nan
-        return Sweep(samples.T, states[:, 0], states[:, 1], reached, Status(status))
+        return Sweep(samples.T, states[:, 0], states[:, 1:].T, reached, Status(status))
 
     def linearise(
         self, x: Vector, watch: Watch, differentiate: bool = True, recipe: Recipe | None = None

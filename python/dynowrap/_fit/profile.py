@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dynowrap._fit.objective import Goal, Models, Objective, Recipe, limits_of
+from dynowrap._fit.objective import Chain, Goal, Models, Objective, Recipe
 from dynowrap._fit.study import Study
 from dynowrap._model import Vector
 from dynowrap._watch import Watch
@@ -16,8 +16,9 @@ _MOST_REFINEMENTS = 40
 class Profile:
     """The cost along one unknown. Positions are logarithms if the unknown is logarithmic."""
 
-    def __init__(self, study: Study, recipe: Recipe, best: Vector, index: int) -> None:
-        self._objective = Objective(Models(study), study.runs, limits_of(study, best), recipe)
+    def __init__(self, study: Study, recipe: Recipe, chain: Chain, index: int) -> None:
+        best = chain.x
+        self._objective = Objective(Models(study), chain.runs, chain.limits.copy(), recipe)
         self._goal = Goal(1e-8, 1e-6, 10 * recipe.rtol * study.signal)
         self._best, self._index, self._log = best, index, bool(study.unknowns.log[index])
         self._bounds = float(study.unknowns.lower[index]), float(study.unknowns.upper[index])

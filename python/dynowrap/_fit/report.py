@@ -64,6 +64,8 @@ def _caveats(study: Study, finding: Finding, uncertainty: Uncertainty) -> Iterab
         yield "The fit explains less than half of the variation in the data: check the model, or try `multistart`."
     elif uncertainty.variance == 1 and residuals @ residuals > 2 * uncertainty.dof + 20:
         yield "The residuals are much larger than `sigma`, so the errors are too small; see `absolute_sigma`."
+    if finding.chain:
+        yield "The model is too unstable for one integration, so the curve is made of segments that meet to 1e-6."
     if finding.recipe.by_differences:
         yield "Derivatives came from differences, since the model seems to switch where no Event says so."
 

@@ -11,7 +11,7 @@ import numpy as np
 from dynowrap._fit import report
 from dynowrap._fit.curves import Curves, curves_of
 from dynowrap._fit.experiment import Experiment
-from dynowrap._fit.objective import Sweep
+from dynowrap._fit.objective import Chain, Sweep
 from dynowrap._fit.profile import Profile
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Layout, Run, Study
@@ -79,6 +79,7 @@ class FitResult:
         absolute_sigma: bool,
     ) -> None:
         self._study, self._data, self._recipe = study, data, finding.recipe
+        self._chain = finding.chain
         self._uncertainty, self._absolute_sigma = uncertainty, absolute_sigma
         self._unknowns, self._count, self._signal = study.unknowns, study.count, study.signal
         self._labels, self._columns = study.output_names, [layout.columns for layout in study.layouts]
@@ -135,7 +136,8 @@ class FitResult:
         rise = quantile**2 * self._uncertainty.variance * self._uncertainty.curvature
         if not rise > 0:
             return (math.nan, math.nan) if math.isnan(rise) else (self.values[index], self.values[index])
-        return Profile(self._study, self._recipe, self.values, index).interval(rise, quantile * self.stderr[index])
+        profile = Profile(self._study, self._recipe, self._chain or Chain.uncut(self._study, self.values), index)
+        return profile.interval(rise, quantile * self.stderr[index])
 
     def summary(self) -> str:
         """Return a table of the unknowns, their errors and intervals, and strong correlations."""
@@ -166,13 +168,14 @@ class FitResult:
             try:
                 pickle.dumps(self._study)
             except (pickle.PicklingError, AttributeError, TypeError):
-                state.update(_curves=self._dense(), _study=None)
+                state.update(_curves=self._dense(), _study=None, _chain=None)
         return state
 
     def _dense(self) -> list[Curves]:
         if self._curves is None:
             assert self._study is not None
-            self._curves = curves_of(self._study, self._recipe, self.values) if self.cost < math.inf else []
+            chain = self._chain or Chain.uncut(self._study, self.values)
+            self._curves = curves_of(self._study, self._recipe, chain) if self.cost < math.inf else []
         return self._curves
 
     def _quantile(self, level: float) -> float:

@@ -1,13 +1,15 @@
 """From a guess to a checked minimum: single shooting, then fallbacks if the fit looks wrong."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dynowrap._fit import fallbacks
+from dynowrap._fit import fallbacks, segments
 from dynowrap._fit.diagnosis import POOR_SHARE, looks_wrong, unexplained_share
-from dynowrap._fit.objective import Descent, Goal, Linearisation, Models, Objective, Recipe, limits_of
+from dynowrap._fit.objective import Chain, Descent, Goal, Linearisation, Models, Objective, Recipe, limits_of
+from dynowrap._fit.study import Run
 from dynowrap._model import Vector
 from dynowrap._status import Status
 from dynowrap._watch import Watch
@@ -16,6 +18,7 @@ METHODS = ("auto", "single-shooting", "multiple-shooting")
 _ITERATIONS_PER_DESCENT = 80
 _ITERATIONS_FOR_THE_BEST = 1500
 _SECONDS_OF_GRACE = 0.25
+_DEEP_FLOOR = 1e-24  # For data that give weight to a state after it has decayed, as a logarithm does.
 _FINAL = (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
 
 
@@ -34,6 +37,7 @@ class Finding(NamedTuple):
     local: Linearisation
     recipe: Recipe
     detail: str = ""
+    chain: Chain | None = None  # If the model is too unstable to be integrated in one go.
 
 
 class Interrupted(Exception):
@@ -52,6 +56,7 @@ class Search:
         self.best = Descent(guess, math.inf, 0, Status.STALLED)
         self.method = "single-shooting"
         self._local: Linearisation | None = None
+        self._satisfied = False
 
     def run(self) -> Finding:
         try:
@@ -62,7 +67,8 @@ class Search:
                 self._fall_back()
             if self.best.status == Status.MAX_ITERATIONS:
                 self._resume(_ITERATIONS_FOR_THE_BEST)
-            return self._verified()
+            finding = self._verified()
+            return self._in_segments(finding) or finding
         except Interrupted as interruption:
             local = self.objective.linearise(self.best.x, Watch(_SECONDS_OF_GRACE), differentiate=False)
             return self._finding(interruption.args[0], local)
@@ -86,6 +92,15 @@ class Search:
         if last:
             raise Interrupted(descent.status)
         return descent
+
+    def sibling(self, runs: list[Run], limits: Vector | None = None) -> Objective:
+        """A rough objective for other runs."""
+        own = self.objective
+        return Objective(own.models, runs, own.limits if limits is None else limits, own.recipe.rough())
+
+    @cached_property
+    def loose_chain(self) -> tuple[Chain, float] | None:
+        return segments.loosely_joined(self)
 
     def heed(self, status: Status) -> None:
         if status in _FINAL:
@@ -150,9 +165,10 @@ class Search:
             self._offer(self.guess, "single-shooting")
 
     def _is_satisfied(self) -> bool:
-        return not self.best.status and (
+        self._satisfied = not self.best.status and (
             self._content or not looks_wrong(self.study, self.local, self.objective.recipe)
         )
+        return self._satisfied
 
     def _explains_the_most(self) -> bool:
         return unexplained_share(self.study, self.local.residuals, self.objective.recipe) < POOR_SHARE
@@ -166,25 +182,45 @@ class Search:
     def _verified(self) -> Finding:
         """Integrate again more tightly, and go on from there if that changes the residuals or the search stalled."""
         allowed = 100 * self.settings.recipe.rtol * self.study.signal
-        for attempt in range(3):
+        first = self.objective.recipe
+        deep = first._replace(floor=_DEEP_FLOOR)
+        for attempt in range(3 if first.atol else 5):
+            if attempt > 0:
+                self.objective.recipe = deep if attempt == 3 else self.objective.recipe.tighter()
+                self._resume()
             if self.best.status not in (Status.SUCCESS, Status.STALLED) or self.local.status:
                 return self._finding(self.best.status or self.local.status, self.local)
             recipe = self.objective.recipe
             check = self._linearise(False, recipe.tighter())
-            if check.status:  # Rounding may forbid a tighter tolerance; a looser one bounds the error too.
+            local = check._replace(jacobian=self.local.jacobian)
+            if check.status or recipe.tighter().rtol == recipe.rtol:
+                # Rounding forbids a tighter tolerance; a looser one bounds the error too.
                 check = self._linearise(False, recipe._replace(rtol=5 * recipe.rtol, atol=5 * recipe.atol))
                 local = self.local
-            else:
-                local = check._replace(jacobian=self.local.jacobian)
             error = math.dist(check.residuals.tolist(), self.local.residuals.tolist())
             accurate = error <= max(allowed, 0.01 * math.sqrt(self.best.cost / self.study.count))
             if accurate and (not self.best.status or attempt > 0):
                 return self._finding(self.best.status, local)
-            if attempt < 2:
-                self.objective.recipe = recipe.tighter()
-                self._resume()
         detail = "The residuals still change with the tolerance at its tightest, as they do in a chaotic model."
         return self._finding(Status.INTEGRATION_FAILED, self.local, detail)
+
+    def _in_segments(self, whole: Finding) -> Finding | None:
+        """An unstable or chaotic model may meet the data although no single integration can follow it that far."""
+        if self.settings.method == "single-shooting" or self._content or whole.recipe.by_differences:
+            return None
+        if not whole.status and self._satisfied:
+            return None
+        to_beat = 1.01 * self.best.cost if whole.status else self.best.cost / 2
+        if self.loose_chain is None or self.loose_chain[1] > to_beat:
+            return None
+        recipe = self.settings.recipe.tighter()
+        if (found := segments.joined(self, *self.loose_chain, recipe)) is None:
+            return None
+        chain, local = found
+        if recipe.cost(local.residuals) > to_beat:
+            return None
+        x = chain.x[: len(self.guess)]
+        return Finding(x, Status.SUCCESS, self.iterations, "multiple-shooting", local, recipe, chain=chain)
 
     def _finding(self, status: Status, local: Linearisation, detail: str = "") -> Finding:
         return Finding(self.best.x, status, self.iterations, self.method, local, self.objective.recipe, detail)
