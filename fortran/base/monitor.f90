@@ -1,7 +1,7 @@
 !> Lets the host watch and end a long computation.
 module dynowrap_monitor
    use dynowrap_kinds, only: wp
-   use dynowrap_status, only: status_ok
+   use dynowrap_status, only: status_aborted, status_ok
    implicit none (type, external)
    private
 
@@ -12,6 +12,13 @@ module dynowrap_monitor
       procedure :: poll
       procedure :: report
    end type monitor_t
+
+   !> Passes on only an exception of its host's, so that a result can be completed after a time limit.
+   type, extends(monitor_t), public :: patient_monitor_t
+      class(monitor_t), pointer :: host => null()
+   contains
+      procedure :: poll => poll_patiently
+   end type patient_monitor_t
 contains
    !> Call in every loop that may run for 0.1 s. It costs one reading of the clock.
    recursive subroutine poll(self, status)
@@ -32,4 +39,12 @@ contains
       end associate
       call self%poll(status)
    end subroutine report
+
+   recursive subroutine poll_patiently(self, status)
+      class(patient_monitor_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      call self%host%poll(status)
+      if (status /= status_aborted) status = status_ok
+   end subroutine poll_patiently
 end module dynowrap_monitor

@@ -49,12 +49,21 @@ module dynowrap_dispatch
          real(c_double), intent(inout) :: gradient(sizes(4), sizes(5))
          real(c_double), intent(out) :: step(sizes(4), sizes(5)), costates(sizes(1), sizes(5) - 1)
       end subroutine solve_interface
+
+      subroutine product_interface(ld, inner, columns, a, b, c) bind(c)
+         import :: c_double, c_int
+         implicit none (type, external)
+         integer(c_int), value :: ld, inner, columns
+         real(c_double), intent(in) :: a(ld, inner), b(ld, inner)
+         real(c_double), intent(inout) :: c(ld, columns)
+      end subroutine product_interface
    end interface
 
    type, public :: kernels_t
       procedure(sweep_interface), pointer, nopass :: sweep => null()
       procedure(factor_interface), pointer, nopass :: riccati_factor => null()
       procedure(solve_interface), pointer, nopass :: riccati_solve => null()
+      procedure(product_interface), pointer, nopass :: add_lower_product => null()
    end type kernels_t
 
    procedure(sweep_interface), bind(c, name="dynowrap_sweep_scalar") :: sweep_scalar
@@ -67,15 +76,18 @@ module dynowrap_dispatch
    procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_plain") :: solve_plain
    procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx2") :: solve_avx2
    procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx512") :: solve_avx512
+   procedure(product_interface), bind(c, name="dynowrap_lower_product_plain") :: product_plain
+   procedure(product_interface), bind(c, name="dynowrap_lower_product_avx2") :: product_avx2
+   procedure(product_interface), bind(c, name="dynowrap_lower_product_avx512") :: product_avx512
 contains
    type(kernels_t) function kernels()
       select case (instruction_set())
       case (avx512)
-         kernels = kernels_t(sweep_avx512, factor_avx512, solve_avx512)
+         kernels = kernels_t(sweep_avx512, factor_avx512, solve_avx512, product_avx512)
       case (avx2)
-         kernels = kernels_t(sweep_avx2, factor_avx2, solve_avx2)
+         kernels = kernels_t(sweep_avx2, factor_avx2, solve_avx2, product_avx2)
       case default
-         kernels = kernels_t(sweep_plain, factor_plain, solve_plain)
+         kernels = kernels_t(sweep_plain, factor_plain, solve_plain, product_plain)
       end select
    end function kernels
 end module dynowrap_dispatch

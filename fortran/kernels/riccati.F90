@@ -8,7 +8,7 @@ module dynowrap_riccati
    use, intrinsic :: iso_c_binding, only: c_int, wp => c_double
    implicit none (type, external)
    private
-   public :: factor, solve
+   public :: factor, solve, add_lower_product
 
    integer, parameter :: chunk = 8
 contains
@@ -71,6 +71,15 @@ contains
          end do
       end do
    end subroutine keep_carried
+
+   !> C += AB' on and below the diagonal, and in some places above it.
+   subroutine add_lower_product(ld, inner, columns, a, b, c) bind(c, name="dynowrap_lower_product_"//KERNEL_VARIANT)
+      integer(c_int), value :: ld, inner, columns
+      real(wp), intent(in) :: a(ld, inner), b(ld, inner)
+      real(wp), intent(inout) :: c(ld, columns)
+
+      call add_product(ld, inner, columns, .true., a, b, ld, 1, c)
+   end subroutine add_lower_product
 
    !> C += AB, where B(i, j) lies at b(1 + (i - 1)*down + (j - 1)*across). `lower` skips chunks above the diagonal.
    pure subroutine add_product(ld, inner, columns, lower, a, b, down, across, c)

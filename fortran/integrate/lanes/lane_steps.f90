@@ -1,10 +1,11 @@
 !> Takes many independent Runge-Kutta steps at once, one in each vector lane.
 module dynowrap_lane_steps
+   use dynowrap_dense_curvature, only: dense_curvature_t
    use dynowrap_dispatch, only: lanes
    use dynowrap_explicit_step, only: write_dormand_prince, write_euler
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_radau_step, only: radau_fractions, radau_stages, write_radau
-   use dynowrap_status, only: status_ok
+   use dynowrap_status, only: status_ok, status_too_large
    use dynowrap_step_graph, only: clock_size, step_graph_t, step_shape_t
    use dynowrap_tape, only: tape_t
    use dynowrap_traced_model, only: traced_model_t
@@ -20,6 +21,10 @@ module dynowrap_lane_steps
 
    type :: tapes_t
       type(tape_t) :: values, derivatives, correction
+      type(dense_curvature_t) :: dense
+      !> With `dense`, the tape writes in its own order, since scattering large arrays lane by lane misses every cache.
+      real(wp), allocatable :: batch(:, :)
+      integer, allocatable :: sources(:)  !! Where in the batch the gradients and the factors are; 0 holds zero.
    end type tapes_t
 
    !> A step is a column of `height` numbers: w, data, weights of the states and of the cost, and room for stage values.
@@ -54,7 +59,7 @@ contains
       integer, intent(in) :: scheme, pairing(:)
       integer, intent(out) :: status
       type(step_graph_t) :: step
-      integer, allocatable :: correction(:)
+      integer, allocatable :: correction(:), outputs(:)
 
       status = status_ok
       self%scheme = scheme
@@ -71,9 +76,33 @@ contains
             call tapes%correction%lay_out(step%graph, correction, .true., status)
          end select
          if (status == status_ok) call tapes%values%lay_out(step%graph, step%values, .true., status)
-         if (status == status_ok) call tapes%derivatives%lay_out(step%graph, step%derivative_outputs(), .true., status)
+         outputs = step%derivative_outputs()
+         tapes%dense = step%dense
+         if (status == status_ok .and. step%dense%stages > 0) call order_outputs(tapes, outputs, status)
+         if (status == status_ok) call tapes%derivatives%lay_out(step%graph, outputs, .true., status)
       end associate
    end subroutine use_scheme
+
+   !> Replace the outputs by a blank and the distinct ones, in the order in which they are computed.
+   subroutine order_outputs(tapes, outputs, status)
+      type(tapes_t), intent(inout) :: tapes
+      integer, allocatable, intent(inout) :: outputs(:)
+      integer, intent(out) :: status
+      integer :: rank(0:maxval(outputs)), k, error
+      integer, allocatable :: distinct(:)
+
+      rank = 0
+      do k = 1, size(outputs)
+         rank(outputs(k)) = outputs(k)
+      end do
+      distinct = pack(rank, rank /= 0)
+      rank(distinct) = [(k, k=1, size(distinct))]
+      tapes%sources = rank(outputs)
+      outputs = [0, distinct]
+      if (allocated(tapes%batch)) deallocate (tapes%batch)
+      allocate (tapes%batch(0:size(distinct), lanes), source=0.0_wp, stat=error)
+      status = merge(status_ok, status_too_large, error == 0)
+   end subroutine order_outputs
 
    !> Tell an implicit step roughly where it will end.
    pure subroutine aim(self, column, target)
@@ -182,8 +211,24 @@ contains
       integer, intent(in) :: count
       real(wp), intent(in) :: columns(self%height, count)
       real(wp), intent(inout) :: derivatives(self%shape%ld*(self%shape%n_states + 1 + self%shape%n), count)
+      integer :: before, k, slopes
 
-      call self%tapes(self%scheme)%derivatives%run_many(count, self%height, columns, size(derivatives, 1), derivatives)
+      slopes = self%shape%ld*(self%shape%n_states + 1)
+      associate (tapes => self%tapes(self%scheme))
+         if (tapes%dense%stages == 0) then
+            call tapes%derivatives%run_many(count, self%height, columns, size(derivatives, 1), derivatives)
+            return
+         end if
+         do before = 0, count - 1, lanes
+            call tapes%derivatives%run_many(min(lanes, count - before), self%height, columns(:, before + 1:), &
+                                            size(tapes%batch, 1), tapes%batch)
+            do k = 1, min(lanes, count - before)
+               derivatives(:slopes, before + k) = tapes%batch(tapes%sources(:slopes), k)
+               call tapes%dense%multiply(tapes%batch(tapes%sources(slopes + 1:), k), &
+                                         derivatives(slopes + 1:, before + k))
+            end do
+         end do
+      end associate
    end subroutine differentiate
 
    !> The step's length times the spectral radius of the Jacobian at its start, by power iteration.

@@ -5,6 +5,7 @@
 !> the rates times the step's length (residuals for the last `n_algebraic`), the other states' next values, and the
 !> running cost times the step's length.
 module dynowrap_step_graph
+   use dynowrap_dense_curvature, only: dense_curvature, dense_curvature_t
    use dynowrap_graph, only: graph_t, one, zero
    use dynowrap_kinds, only: wp
    use dynowrap_traced_model, only: traced_model_t
@@ -15,6 +16,8 @@ module dynowrap_step_graph
    integer, parameter, public :: clock_size = 3
    !> Keeps stages off the ends of a step, where a model that jumps with time would be seen from the wrong side.
    real(wp), parameter, public :: end_margin = 1.0e-10_wp
+
+   integer, parameter :: least_dense_size = 24
 
    type, public :: step_shape_t
       integer :: n_ode = 0, n_algebraic = 0, n_states = 0, n = 0
@@ -33,6 +36,8 @@ module dynowrap_step_graph
       integer, allocatable :: rates(:, :)        !! (model output, stage)
       integer, allocatable :: entries(:, :)      !! (entry of the model's Jacobian, stage)
       integer, allocatable :: sensitivities(:, :, :)  !! (n_ode, n, stage) Of the stage values by w.
+      type(dense_curvature_t) :: dense           !! If it has stages, it takes the place of `curvature`,
+      integer, allocatable :: factors(:, :)      !! and needs these: (entry, stage).
       integer, allocatable, private :: row_start(:)
    contains
       procedure :: start, add_stage, chain, pull_back, add_curvature, derivative_outputs
@@ -138,6 +143,10 @@ contains
 
       n = self%shape%n
       if (size(model%second%nodes) == 0) return
+      if (n >= least_dense_size .and. 2*count(self%sensitivities /= zero) > size(self%sensitivities)) then
+         call add_factors(self, model, weights)
+         return
+      end if
       allocate (z(n*size(weights, 2), n), wz(n*size(weights, 2), n), source=zero)
       do stage = 1, size(weights, 2)
          first = n*(stage - 1)
@@ -156,6 +165,28 @@ contains
          end do
       end do
    end subroutine add_curvature
+
+   subroutine add_factors(self, model, weights)
+      type(step_graph_t), intent(inout) :: self
+      type(traced_model_t), intent(in) :: model
+      integer, intent(in) :: weights(:, :)
+      integer :: stage, k, before
+
+      self%dense = dense_curvature(model%second, self%shape%ld, self%shape%n, size(weights, 2))
+      allocate (self%factors(self%dense%block_size, size(weights, 2)), source=zero)
+      do stage = 1, size(weights, 2)
+         before = 0
+         do k = 1, size(self%dense%inputs)
+            associate (input => self%dense%inputs(k), column => self%factors(before + 1:before + self%shape%n, stage))
+               column(input) = one
+               if (input <= self%shape%n_ode) column = self%sensitivities(input, :, stage)
+            end associate
+            before = before + self%shape%ld
+         end do
+         self%factors(before + 1:before + size(model%second%nodes), stage) = &
+            self%graph%copy_from(model%graph, [self%points(:, stage), weights(:, stage)], model%second%nodes)
+      end do
+   end subroutine add_factors
 
    !> WZ for the model's weighted Hessian W at `inputs`.
    subroutine weigh(graph, model, inputs, z, wz)
@@ -191,15 +222,20 @@ contains
       end subroutine place
    end subroutine weigh
 
-   !> The gradients, then the Hessian, in padded columns. Entries that are always zero are left out.
+   !> The gradients, then the Hessian or its factors, in padded columns. Entries that are always zero are left out.
    function derivative_outputs(self) result(outputs)
       class(step_graph_t), intent(in) :: self
-      integer :: outputs(self%shape%ld*(self%shape%n_states + 1 + self%shape%n))
+      integer, allocatable :: outputs(:)
       integer :: columns(self%shape%ld, self%shape%n_states + 1 + self%shape%n)
 
       columns = zero
       columns(:self%shape%n, :self%shape%n_states + 1) = self%slopes
       columns(:self%shape%n, self%shape%n_states + 2:) = self%curvature
-      outputs = reshape(merge(0, columns, columns == zero), shape(outputs))
+      if (allocated(self%factors)) then
+         outputs = [columns(:, :self%shape%n_states + 1), self%factors]
+      else
+         outputs = [columns]
+      end if
+      where (outputs == zero) outputs = 0
    end function derivative_outputs
 end module dynowrap_step_graph

@@ -1,12 +1,13 @@
 !> One attempt at a solution: interior point iterations on a mesh that is refined as they converge.
 module dynowrap_shooting_attempt
+   use dynowrap_fine_steps, only: fine_steps_t, is_worth_retracing
    use dynowrap_interior_point, only: interior_point_t
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
    use dynowrap_path_check, only: check_paths, path_report_t
    use dynowrap_shooting_draft, only: draft_t
    use dynowrap_shooting_mesh, only: pins_are_in_place
-   use dynowrap_shooting_refinement, only: error_cuts, estimate_errors, has_turned_stiff
+   use dynowrap_shooting_refinement, only: allowed_errors, error_cuts, error_ratios, has_turned_stiff, step_errors
    use dynowrap_shooting_simulation, only: choose_scheme, node_limit
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_infeasible, status_integration_failed, status_max_iterations, &
@@ -23,6 +24,7 @@ module dynowrap_shooting_attempt
    real(wp), parameter :: rough_rtol = 1.0e-2_wp   !! Before that, it is only kept from being wrong.
    real(wp), parameter :: acceptable = 100         !! Tolerances of error that pass when iterating no longer helps.
    real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
+   real(wp), parameter :: fine_slack = 10          !! Retraced steps are improved by their own error estimates.
    real(wp), parameter :: suspect_growth = 1.0e4_wp
    integer, parameter :: review_period = 8, max_reviews = 40, max_cuts_in_a_row = 8
 
@@ -36,9 +38,11 @@ module dynowrap_shooting_attempt
       type(draft_t) :: draft
       type(interior_point_t) :: optimiser
       type(path_report_t) :: paths
+      type(fine_steps_t) :: fine  !! Unless empty, these steps and not the mesh's passed the last review.
+      real(wp) :: cost_correction = 0  !! From the mesh's cost to theirs.
       integer :: detail = no_detail
       logical :: wary = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
-      logical :: has_proven_mesh = .false.  !! It comes from an earlier solution, and is likely to pass.
+      logical :: has_proven_mesh = .false.  !! It was judged in full before, and is likely to pass.
    contains
       procedure :: load, resume, converge, confirm_growth
    end type attempt_t
@@ -93,7 +97,7 @@ contains
 
       associate (optimiser => self%optimiser, settings => self%settings)
          goal = max(min(first_goal, optimiser%problem%gap(program)), settings%tolerance)
-         if (self%has_proven_mesh) goal = settings%tolerance
+         if (self%has_proven_mesh .or. is_worth_retracing(program)) goal = settings%tolerance
          next_review = optimiser%iterations + merge(1, review_period, self%wary)
          previous_error = huge(goal)
          reviews = 0
@@ -254,16 +258,23 @@ contains
       logical, intent(in) :: in_full
       logical, intent(inout) :: changed
       integer, intent(out) :: status
-      real(wp), allocatable :: ratios(:)
+      real(wp), allocatable :: ratios(:), allowed(:)
+      real(wp) :: rtol
       integer :: round
-      logical :: finite
+      logical :: finite, retraces
 
       status = status_ok
       if (program%discrete) return
-      do round = 1, merge(max_cuts_in_a_row, 1, in_full)
-         call estimate_errors(program, self%optimiser%problem, &
-                              max(self%settings%rtol, merge(0.0_wp, rough_rtol, in_full)), &
-                              self%settings%atol, in_full .and. .not. changed, ratios)
+      rtol = max(self%settings%rtol, merge(0.0_wp, rough_rtol, in_full))
+      retraces = in_full .and. is_worth_retracing(program)
+      self%fine%n = 0
+      self%cost_correction = 0
+      do round = 1, merge(max_cuts_in_a_row, 1, in_full .and. .not. retraces)
+         allowed = allowed_errors(program, self%optimiser%problem, rtol, self%settings%atol)
+         ratios = error_ratios(program, self%optimiser%problem, step_errors(program), allowed, rtol, &
+                               in_full .and. .not. changed)
+         if (retraces .and. self%has_proven_mesh .and. any(ratios > 1)) call spare_steps(self, program, allowed, ratios)
+         self%has_proven_mesh = self%has_proven_mesh .or. in_full
          if (all(ratios <= 1)) return
          changed = .true.
          if (has_turned_stiff(program, ratios)) then
@@ -281,4 +292,31 @@ contains
          if (.not. finite) return
       end do
    end subroutine refine
+
+   !> Clear the ratios of the steps whose errors have died out by the next node that matters.
+   subroutine spare_steps(self, program, allowed, ratios)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: allowed(:)
+      real(wp), intent(inout) :: ratios(:)
+      real(wp) :: errors(size(allowed), size(ratios)), lasting(size(ratios))
+      integer, allocatable :: last_steps(:)
+      integer :: chain, first
+
+      call self%fine%retrace(program, fine_slack*allowed, errors, last_steps)
+      associate (problem => self%optimiser%problem, n => program%n_states)
+         ! The cost's error is now known and is taken off. It moves the optimum only by its square.
+         self%cost_correction = sum(errors(n + 1, :)) + sum(errors(:n, :)*problem%costates)
+         lasting = error_ratios(program, problem, errors, [allowed(:n), allowed(n + 1)/sqrt(self%settings%rtol)], &
+                                self%settings%rtol, .true.)
+      end associate
+      first = 1
+      do chain = 1, size(last_steps)
+         associate (own => ratios(first:last_steps(chain)), outcome => lasting(last_steps(chain)))
+            own(maxloc(own, 1)) = max(outcome, maxval(own))
+            if (outcome <= 1) own = 0
+         end associate
+         first = last_steps(chain) + 1
+      end do
+   end subroutine spare_steps
 end module dynowrap_shooting_attempt

@@ -9,7 +9,7 @@ module dynowrap_shooting_refinement
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: estimate_errors, error_cuts, has_turned_stiff
+   public :: allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff
 
    !> The accumulated error may be this many tolerances.
    real(wp), parameter :: accumulation = 3
@@ -21,26 +21,44 @@ module dynowrap_shooting_refinement
    real(wp), parameter :: least_error = 1.0e-13_wp  !! Rounding hides smaller ones.
    integer, parameter :: max_parts = 6
 contains
-   !> Each step's error over what it is allowed, for the point evaluated last. Errors are relative to the range that a
-   !> state covers. The allowance shrinks if, carried along the linearised steps, the errors add up to too much.
-   subroutine estimate_errors(program, problem, rtol, atol, accumulate, ratios)
-      type(transcription_t), intent(inout) :: program
+   !> For the states, relative to the range that each covers, and for the cost.
+   pure function allowed_errors(program, problem, rtol, atol) result(allowed)
+      type(transcription_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
       real(wp), intent(in) :: rtol, atol
-      logical, intent(in) :: accumulate  !! Needs the program's derivatives.
-      real(wp), allocatable, intent(out) :: ratios(:)
-      real(wp) :: errors(program%n_states + 1, program%nodes - 1), allowed(program%n_states + 1), excess
-      integer :: k
+      real(wp) :: allowed(program%n_states + 1), low, high
+      integer :: i
+
+      associate (scales => problem%scales)
+         do i = 1, program%n_states
+            low = minval(problem%point%w(i, :))
+            high = maxval(problem%point%w(i, :))
+            allowed(i) = atol + rtol*max(high - low, 1.0e-2_wp*scales%w(i)) + 1.0e-2_wp*least_error*max(high, -low)
+         end do
+         allowed(program%n_states + 1) = rtol*min(scales%cost, max(abs(problem%point%cost), 1.0e-2_wp*scales%cost))
+      end associate
+   end function allowed_errors
+
+   !> Of each step of the point evaluated last.
+   function step_errors(program) result(errors)
+      type(transcription_t), intent(inout) :: program
+      real(wp) :: errors(program%n_states + 1, program%nodes - 1)
 
       call halving_errors(program%steps, program%nodes - 1, program%columns, program%ends, errors)
       errors(program%steps%shape%n_ode + 1:program%n_states, :) = 0
-      associate (x => problem%point%w(:program%n_states, :), scales => problem%scales)
-         allowed(:program%n_states) = atol + rtol*max(maxval(x, 2) - minval(x, 2), &
-                                                      1.0e-2_wp*scales%w(:program%n_states)) &
-                                      + 1.0e-2_wp*least_error*maxval(abs(x), 2)
-         allowed(program%n_states + 1) = rtol*min(scales%cost, max(abs(problem%point%cost), 1.0e-2_wp*scales%cost))
-      end associate
-      allocate (ratios(program%nodes - 1), source=huge(1.0_wp))
+   end function step_errors
+
+   !> Each step's error over what it is allowed. The allowance shrinks if, carried along the linearised steps, the
+   !> errors add up to too much.
+   pure function error_ratios(program, problem, errors, allowed, rtol, accumulate) result(ratios)
+      type(transcription_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: errors(:, :), allowed(:), rtol
+      logical, intent(in) :: accumulate  !! Needs the program's derivatives.
+      real(wp) :: ratios(size(errors, 2)), excess
+      integer :: k
+
+      ratios = huge(1.0_wp)
       do k = 1, size(ratios)
          if (all_finite(errors(:, k))) ratios(k) = maxval(abs(errors(:, k))/allowed)
       end do
@@ -52,7 +70,7 @@ contains
       end do
       excess = accumulated_error(program, problem, errors, allowed)/accumulation
       if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share, least_error/rtol)
-   end subroutine estimate_errors
+   end function error_ratios
 
    pure real(wp) function accumulated_error(program, problem, errors, allowed) result(worst)
       type(transcription_t), intent(in) :: program

@@ -4,7 +4,7 @@ module dynowrap_multiple_shooting
                                      from_moved_guess, from_simulation, guess_t, starts_unstable
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_lane_steps, only: scheme_radau
-   use dynowrap_monitor, only: monitor_t
+   use dynowrap_monitor, only: monitor_t, patient_monitor_t
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
    use dynowrap_shooting_knots, only: hermite_knots
@@ -185,10 +185,11 @@ contains
       result%table = interval_table(program, attempt%draft)
       result%stiff = program%steps%scheme == scheme_radau
       associate (point => attempt%optimiser%problem%point, last => program%sides%n_inequalities)
-         result%cost = point%cost
+         result%cost = point%cost + attempt%cost_correction
          result%violation = max(attempt%paths%violation, -minval(point%g(:last)), maxval(abs(point%g(last + 1:))))
          if (.not. is_trajectory) result%violation = max(result%violation, maxval(abs(point%defects)))
       end associate
+      if (is_trajectory .and. attempt%fine%n > 0) call attempt%fine%replace_steps(program)
       if (is_trajectory .and. .not. program%discrete) call hermite_knots(program, result%grid, result%knots)
       if (result%status == status_ok) result%packed = attempt%draft%packed(result%grid, program%steps%shape%n_ode)
    end subroutine describe
@@ -200,14 +201,15 @@ contains
       real(wp), intent(in) :: table(:, :)
       type(settings_t), intent(in) :: settings
       logical, intent(in) :: always
-      class(monitor_t), intent(inout) :: host
-      type(monitor_t) :: patient
+      class(monitor_t), target, intent(inout) :: host
+      type(patient_monitor_t) :: patient
       type(attempt_t) :: attempt
       type(result_t) :: candidate
       type(failure_t) :: failure
       integer :: status
 
       if (any(self%result%status == [status_high_index, status_inconsistent, status_aborted])) return
+      patient%host => host
       associate (program => self%program)
          attempt%draft = program%base_draft(table, program%grid_of_table(table))
          call choose_scheme(program, attempt%draft, self%result%stiff, status)
@@ -215,13 +217,12 @@ contains
             call simulate(program, attempt%draft, settings%rtol, .false., patient, failure, status)
          end if
          if (status == status_ok) call attempt%load(program, status)
+         if (status == status_aborted) self%result%status = status
          if (status /= status_ok) return
          attempt%paths = check_paths(program, spread(1.0_wp, 1, program%n_families), huge(1.0_wp))
          candidate = self%result
          call describe(program, attempt, .true., candidate)
       end associate
-      call host%poll(status)
-      if (status == status_aborted) candidate%status = status
       if (always .or. is_better(candidate, self%result, settings%rtol)) self%result = candidate
    end subroutine replay
 

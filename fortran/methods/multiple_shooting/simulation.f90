@@ -12,12 +12,12 @@ module dynowrap_shooting_simulation
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: choose_scheme, simulate, node_limit, probe_not_finite
+   public :: choose_scheme, simulate, node_limit, probe_not_finite, step_growth
 
    !> Step length times spectral radius, above which stability rather than accuracy holds an explicit step back.
    real(wp), parameter, public :: stability_bound = 2
    integer, parameter, public :: many_steps = 12  !! In one control interval.
-   real(wp), parameter :: shortest_part = 1.0e-13_wp
+   real(wp), parameter, public :: shortest_part = 1.0e-13_wp
    integer, parameter :: status_stiff = -1
 
    !> Where an integration gave up.
@@ -37,6 +37,13 @@ contains
 
       node_limit = 20000 + 40*(size(program%first_grid) + size(program%plan%pins))
    end function node_limit
+
+   !> How much longer the next step may be than one whose error was so many tolerances.
+   pure real(wp) function step_growth(error)
+      real(wp), intent(in) :: error
+
+      step_growth = min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp)))
+   end function step_growth
 
    !> Select the steps for a draft. Algebraic states at its first node are made consistent.
    subroutine choose_scheme(program, draft, stiff, status)
@@ -183,8 +190,7 @@ contains
             return
          end if
          error = step_error(program, walk, ends, part)
-         walk%length = max(part*abs(duration)*min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp))), &
-                           merge(walk%length, 0.0_wp, error < 1.0e-2_wp))
+         walk%length = max(part*abs(duration)*step_growth(error), merge(walk%length, 0.0_wp, error < 1.0e-2_wp))
          status = status_integration_failed
          if (error > 1 .and. part < shortest_part .or. walk%cuts%n > node_limit(program)) return
          if (error > 1) cycle
