@@ -1,5 +1,6 @@
 !> The first iterate of an attempt: its states, its scales, and its distance from the bounds.
 module dynowrap_first_iterate
+   use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_interior_point, only: first_gap
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
@@ -16,7 +17,6 @@ module dynowrap_first_iterate
                                  from_initial_state = 4, from_moved_guess = 5
 
    real(wp), parameter :: guess_rtol = 1.0e-4_wp, cold_push = 1.0e-2_wp
-   real(wp), parameter :: warm_push = 1.0e-7_wp
    !> If half the states grow this much more in the second half of the horizon, they run away and are a poor guess.
    real(wp), parameter :: runaway_growth = 1.0e3_wp
    real(wp), parameter :: unstable_exponent = 5
@@ -54,16 +54,11 @@ contains
          call program%differentiate(1.0_wp, problem%costates, problem%multipliers)
          call problem%scales%infer(program, problem%point, guess%sizes, bound_sizes(program), &
                                    attempt%settings%tolerance, warm)
-         margins = merge(warm_push, cold_push, warm)*problem%scales%w
-         if (source == from_given_states) margins = margins/10
-         call problem%set_gap(program, first_gap)
-         if (source == from_given_states) call problem%set_gap(program, first_gap/100)
-         if (warm) then
-            associate (last => program%sides%n_inequalities)
-               gap = sum(abs(problem%point%g(:last)*problem%multipliers(:last)))/problem%scales%cost
-            end associate
-            call problem%set_gap(program, min(max(gap, attempt%settings%tolerance/10), first_gap))
-         end if
+         gap = merge(first_gap/100, first_gap, source == from_given_states)
+         if (warm) gap = warm_gap(program, problem, attempt%settings%tolerance)
+         call problem%set_gap(program, gap)
+         margins = cold_push*gap/first_gap*problem%scales%w
+         if (source == from_given_states) margins = 10*margins
       end associate
       attempt%has_proven_mesh = warm
       call push_inside(program, margins, table, moved_far)
@@ -77,6 +72,22 @@ contains
       program%steps%floor = 1.0e-3_wp*attempt%optimiser%problem%scales%w(:size(program%steps%floor))
       call attempt%optimiser%resume(program, .not. moved_far, status)
    end subroutine begin
+
+   !> The barrier must be as wide as the earlier multipliers and the new defects ask for, or the steps jam.
+   pure real(wp) function warm_gap(program, problem, tolerance) result(gap)
+      type(transcription_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: tolerance
+      real(wp), parameter :: small_defect = 0.05_wp
+      real(wp) :: defect
+
+      associate (last => program%sides%n_inequalities)
+         gap = sum(abs(problem%point%g(:last)*problem%multipliers(:last)))/problem%scales%cost
+      end associate
+      defect = problem%largest_defect(problem%point)
+      if (defect > small_defect) gap = max(gap, first_gap*defect**3)
+      gap = min(max(gap, tolerance/10), first_gap)
+   end function warm_gap
 
    !> Make, load and evaluate the draft.
    subroutine make_draft(attempt, program, guess, table, source, monitor, failure, status)

@@ -26,6 +26,7 @@ module dynowrap_scales
       logical :: costless = .true.  !! The cost has had no slope or curvature so far.
       real(wp), allocatable, private :: floor(:), seen(:)
       real(wp), private :: seen_cost = 0
+      logical, private :: holds_once = .false.  !! The first point is too faint to be followed.
       real(wp), private :: finest_share = 1  !! Of a state's magnitude, below which rounding would defeat the tolerance.
    contains
       procedure :: infer, follow
@@ -45,6 +46,9 @@ contains
       self%finest_share = min(1.0_wp, rounding_share/min(tolerance, 1.0e-8_wp))
       own = merge(given, magnitudes(self, program, point), given > 0)
       coupling = couplings(program)
+      self%seen = own
+      call raise_faint(program, point, coupling, own)
+      self%holds_once = any(own /= self%seen)
       self%w = own
       call complete(program, point, coupling, ranges, self%w)
       if (any(own == 0 .and. ranges > 0)) then
@@ -53,7 +57,6 @@ contains
          call complete(program, point, coupling, ranges, self%w)
       end if
       self%first_w = self%w
-      self%seen = own
       self%floor = merge(given, lasting_share*max(self%w, ranges), given > 0)
       self%floor(:program%n_states) = noise_share*matmul(self%w, coupling)
       allocate (self%families(program%n_families), source=1.0_wp)
@@ -74,6 +77,11 @@ contains
       logical, intent(out) :: changed
       real(wp) :: own(program%n), w(program%n), families(program%n_families), cost, curvature
 
+      changed = .false.
+      if (self%holds_once) then
+         self%holds_once = .false.
+         return
+      end if
       ! An inferred size may be far too large, and would then loosen every test. So it yields to what is seen.
       own = magnitudes(self, program, point)
       self%seen = max(self%seen, own)
@@ -212,6 +220,33 @@ contains
       end do
    end subroutine cost_slopes
 
+   !> A guess that has settled to rounding noise says as little as zeros do. Where nothing that acts on a state, a
+   !> violated side or the cost can move it, give those entries the sizes that would.
+   pure subroutine raise_faint(program, point, coupling, w)
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: coupling(:, :)
+      real(wp), intent(inout) :: w(:)
+      real(wp), dimension(size(w)) :: found, first, second
+      logical :: faint(size(w))
+      integer :: round
+
+      call cost_slopes(program, first, second)
+      found = sizes_from_sides(program, point, w, noise_share)
+      if (sum(first*w) < noise_share*abs(point%cost)) then
+         where (first > noise_share*sqrt(abs(point%cost)*second)) found = max(found, abs(point%cost)/first)
+      end if
+      do round = 1, size(w)
+         associate (states => w(:program%n_states))
+            found = max(found, sizes_from_effects(coupling, merge(states, 0.0_wp, &
+                                                                  matmul(w, coupling) < noise_share*states)))
+         end associate
+         faint = w > 0 .and. w < noise_share*found .and. found <= huge(found)
+         if (.not. any(faint)) exit
+         where (faint) w = found
+      end do
+   end subroutine raise_faint
+
    !> Size the entries that are zero throughout by their ties to the others, the most telling ties first.
    pure subroutine complete(program, point, coupling, ranges, w)
       class(staged_program_t), intent(in) :: program
@@ -228,7 +263,7 @@ contains
          case (1)
             found(:program%n_states) = matmul(w, coupling)
          case (2)
-            found = sizes_from_sides(program, point, w)
+            found = sizes_from_sides(program, point, w, 1.0_wp)
          case (3)
             found = sizes_from_effects(coupling, w(:program%n_states))
          case (4)
@@ -252,11 +287,11 @@ contains
       end do
    end subroutine complete
 
-   !> The size at which an entry would balance the rest of a constraint.
-   pure function sizes_from_sides(program, point, w) result(found)
+   !> The size at which an entry would balance the rest of a constraint, if its terms are at most this share of it.
+   pure function sizes_from_sides(program, point, w, share) result(found)
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp), intent(in) :: w(:)
+      real(wp), intent(in) :: w(:), share
       real(wp) :: found(size(w)), rest
       integer :: side, i
 
@@ -267,6 +302,7 @@ contains
             do i = sides%first(side), sides%first(side + 1) - 1
                rest = rest + regular(sides%slopes(i))*w(sides%columns(i))
             end do
+            if (rest - shortfall(program, point, side) > share*rest) cycle
             do i = sides%first(side), sides%first(side + 1) - 1
                if (regular(sides%slopes(i)) == 0) cycle
                found(sides%columns(i)) = max(found(sides%columns(i)), rest/abs(sides%slopes(i)))
