@@ -1,4 +1,4 @@
-"""Checks of the arguments that the stand-alone optimisers have in common."""
+"""Checks of the arguments that the stand-alone solvers have in common."""
 
 from typing import Any
 
@@ -8,15 +8,19 @@ from dynowrap._model import Vector
 from dynowrap._problem.checks import count, finite, real, show
 
 
-def finite_array(values: Any, name: str) -> Vector:
-    """A new array of finite floats."""
+def real_array(values: Any, name: str) -> Vector:
+    """A new array of floats."""
     try:
-        array = np.array(values)
-        if array.dtype.kind not in "biufO" or values is None:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO" or (array.dtype == object and None in array):
             raise TypeError
-        array = array.astype(float)
+        return array.astype(float)
     except (TypeError, ValueError):
-        raise TypeError(f"`{name}` must hold real numbers; got {show(values)}.") from None
+        raise TypeError(f"`{name}` must hold real numbers, in rows of equal length; got {show(values)}.") from None
+
+
+def finite_array(values: Any, name: str) -> Vector:
+    array = real_array(values, name)
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite; got {show(array.tolist())}.")
     return array

@@ -295,3 +295,12 @@ def test_a_cost_as_small_as_the_absolute_tolerance(differences):
     result = legacy.dyno(process, costi, None, nsta=1, t=[0.05] * 20, u=0, info={3: 0, 8: differences, 16: 1})
     assert result.success
     assert_allclose(result.u[0], -np.sinh(1 - np.linspace(0.025, 0.975, 20)) / np.cosh(1), atol=5e-3)
+
+
+def test_a_process_that_unpacks_the_states_can_print(capsys):
+    def process(t, x, u, p, flag):
+        position, speed = x
+        return {0: [speed, u[0]], -1: [1, 0], -3: f"at {position:.3f}"}.get(flag)
+
+    assert legacy.dyno(process, None, None, nsta=2, t=[1], u=1, ifail=-1).success
+    assert "at 1.500" in capsys.readouterr().out

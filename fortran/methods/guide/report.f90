@@ -9,7 +9,7 @@ module dynowrap_guide_report
    use dynowrap_kinds, only: wp, all_finite, not_a_number
    implicit none (type, external)
    private
-   public :: report_problem, report_pass, report_iteration, report_plan, report_result, report_states, violation
+   public :: report_problem, report_pass, report_iteration, report_result, report_states, violation
 
    integer, parameter, public :: level_iterations = 1, level_summary = 2, level_trajectories = 3, level_check = 4
 

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 from scipy.optimize import OptimizeResult
 
+from dynowrap._arguments import finite_array, real_array
 from dynowrap._ivp.equations import Equations
-from dynowrap._ivp.options import Method, order_limit, real_array, step_control
+from dynowrap._ivp.options import Method, order_limit, step_control
 from dynowrap._ivp.solvers import MAX_BDF_ORDER, FortranSolver, refuse_large
 from dynowrap._ivp.stepper import Stepper
 from dynowrap._model import Vector
@@ -121,12 +122,10 @@ def _rows(solution: Callable[[ArrayLike], Vector], rows: slice, t: ArrayLike) ->
 
 
 def _initial(value: ArrayLike, name: str, n: int | None) -> Vector:
-    array = real_array(value, name)
+    array = finite_array(value, name)
     if array.ndim != 1 or not array.size or n not in (None, array.size):
         wanted = "be 1-dimensional and not empty" if n is None else f"have the shape of `y0`, ({n},)"
         raise ValueError(f"`{name}` must {wanted}; got shape {array.shape}.")
-    if not np.all(np.isfinite(array)):
-        raise ValueError(f"`{name}` must be finite; got {array}.")
     return array
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynowrap._arguments import real_array
 from dynowrap._model import Vector
 
 _Choice = TypeVar("_Choice")
@@ -51,13 +52,6 @@ def step_control(
     return Control(
         max(relative, _TIGHTEST_RTOL), _tolerance(atol, "atol", n), first_step or 0.0, _positive(max_step, "max_step")
     )
-
-
-def real_array(value: ArrayLike, name: str) -> Vector:
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"`{name}` must hold real numbers; got {reprlib.repr(value)}.")
-    return array.astype(np.float64)
 
 
 def order_limit(max_order: int | None, highest: int) -> int:

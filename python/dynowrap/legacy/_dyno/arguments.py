@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dynowrap._arguments import real_array
 from dynowrap._model import Vector
 
 PRINT_LEVEL, UNIT, INTERPOLATION, OPTIMISED, SUPPLIED = 3, 4, 6, 7, 16
@@ -42,15 +43,10 @@ def whole(value: Any, name: str) -> int:
 
 
 def reals(value: Any, name: str, most_axes: int) -> Vector:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"`{name}` must have rows of equal length; got {reprlib.repr(value)}.") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"`{name}` must hold real numbers; got {reprlib.repr(value)}.")
+    array = real_array(value, name)
     if array.ndim > most_axes:
         raise ValueError(f"`{name}` must have at most {most_axes} axes; got shape {array.shape}.")
-    return array.astype(np.float64, copy=False)
+    return array
 
 
 def vector(value: ArrayLike | None, name: str) -> Vector:

@@ -113,7 +113,11 @@ class Routines:
     def _print_instant(self, z: Vector) -> None:
         first_u = 1 + self.sizes.nsta + self.sizes.ncst + 1
         first_p = first_u + self.sizes.ncont
-        line = self.process(z.item(0), z[1:first_u], z[first_u:first_p], z[first_p:], -3)
+        t, x, u, p = z.item(0), z[1:first_u], z[first_u:first_p], z[first_p:]
+        try:
+            line = self.process(t, x, u, p, -3)
+        except ValueError:  # A routine that unpacks x before it looks at the flag has no room for the integrals.
+            line = self.process(t, x[: self.sizes.nsta], u, p, -3)
         if isinstance(line, str):
             self.output.write(line)
         elif line is not None:
