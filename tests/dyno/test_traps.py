@@ -64,6 +64,8 @@ def test_times_that_are_dates():
         running_cost=effort, constraints=dw.Final(first_state, equals=90),
     )  # fmt: skip
     assert solved(problem, method="dyno").cost == approx(60, rel=1e-5)
+    steps = problem.replace(controls=dw.Control(np.arange(20.0), degree=1))
+    assert dw.simulate(steps, u=dw.simulate(steps)).x[-1] == approx(600, rel=1e-5)
 
 
 def test_pendulum_is_caught_before_it_falls():
@@ -82,3 +84,15 @@ def test_logarithms_do_not_leap_onto_a_plateau():
         running_cost=lambda t, x, u, p: (x[0] - 100 / (1 + 99 * np.exp(-t))) ** 2,
     )  # fmt: skip
     assert solved(problem, method="dyno").p == approx([1, 100], rel=1e-5)
+
+
+@pytest.mark.parametrize("noise", [1e-12, 1e-30])
+@pytest.mark.parametrize("limit", [1, np.inf])
+def test_guess_that_had_settled_to_noise(noise, limit):
+    problem = dw.Problem(
+        double_integrator, [1, 0], 5, controls=dw.Control(0, -limit, limit),
+        running_cost=lambda t, x, u, p: x @ x + u @ u,
+    )  # fmt: skip
+    solver = dw.Solver(problem, method="dyno")
+    settled = dw.simulate(problem, u=noise, x0=[noise, 0])
+    assert solver.solve(guess=settled).cost == approx(solver.solve().cost)

@@ -139,11 +139,12 @@ def _shifted_states(earlier: Solution, grid: Array, shift: int) -> Any:
 
 def _resampled(formulation: Formulation, earlier: Solution, grid: Array, shift: int) -> Array:
     controls = formulation.controls
-    coefficients = np.empty_like(controls.guess)
+    coefficients, lengths = np.empty_like(controls.guess), np.diff(grid)[:, None]
+    inset = np.minimum(np.maximum(1e-9 * lengths, 4 * math.ulp(np.abs(grid).max())), lengths / 2)
     for k, degree in enumerate(controls.degree):
         # The end nodes are drawn in a little, so that each takes its own side of a jump.
-        fractions = np.clip(_basis.nodes(degree), 1e-9, 1 - 1e-9)
-        times = _earlier_times(earlier, grid, shift, (grid[:-1, None] + np.diff(grid)[:, None] * fractions).ravel())
+        offsets = np.clip(lengths * _basis.nodes(degree), inset, lengths - inset)
+        times = _earlier_times(earlier, grid, shift, (grid[:-1, None] + offsets).ravel())
         values = earlier.control(times)[:, k].reshape(-1, degree + 1)
         if controls.continuous[k]:
             join(values)

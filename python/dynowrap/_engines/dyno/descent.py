@@ -73,7 +73,7 @@ class Descent:
         if len(self.plan) * len(task.table.kinds) > _MOST_DERIVATIVES and len(task.layout.entry):
             return Status.TOO_LARGE
         self._gaps = scaling.plain_gaps(task, self.plan, base)
-        self._use_scales(scaling.first_scales(task, self.plan, base, probe=task.layout.start.states is None))
+        self._use_scales(scaling.first_scales(task, self.plan, base))
         if not len(task.layout.entry):
             return self._judge_fixed_plan()
         self._excuse_invariants()

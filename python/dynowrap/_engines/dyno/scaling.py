@@ -21,7 +21,7 @@ _VANISHED = 1e-5
 _LEAST_CURVATURE = 0.01  # Of the scaled cost, along one whole group of variables.
 
 
-def first_scales(task: Transcription, plan: Array, base: Pass, probe: bool) -> Array:
+def first_scales(task: Transcription, plan: Array, base: Pass) -> Array:
     """The scale of each variable. It also sets the task's sizes, from `base`, the surveyed pass of `plan`."""
     layout, f = task.layout, task.formulation
     values = plan[layout.entry]
@@ -34,7 +34,7 @@ def first_scales(task: Transcription, plan: Array, base: Pass, probe: bool) -> A
         elif layout.log[members[0]]:
             scale[members] = values[members]
         else:
-            scale[members] = amplitude = prober.amplitude(members, probe)
+            scale[members] = amplitude = prober.amplitude(members, warm=layout.start.states is not None)
             if group > f.n:
                 task.sizes[group] = max(amplitude, np.abs(values[members]).max())
     moved = (prober.largest > 0) & (base.largest < 1e-3 * prober.largest)
@@ -72,19 +72,24 @@ class _Prober:
         np.maximum.at(farthest, task.table.kinds[self.rows], np.abs(distance[self.rows]))
         self.distance = farthest[task.table.kinds]
 
-    def amplitude(self, members: NDArray[np.intp], probe: bool) -> float:
+    def amplitude(self, members: NDArray[np.intp], warm: bool) -> float:
         layout = self.task.layout
         lower, upper = float(layout.lower[members[0]]), float(layout.upper[members[0]])
         guess, room = float(np.abs(self.values[members]).max()), upper / 2 - lower / 2
+        floor = min(guess, room)
+        if warm and guess > 0:  # An earlier solution shows the size, unless it holds only the noise around zero.
+            shown = min(room, 100 * guess) if math.isfinite(room) else guess
+            effect, _ = self._effect(members, shown, enlarged=False)
+            if effect >= 1e-3:
+                return shown
+            guess = guess if effect else 0.0
         if math.isfinite(room):
             amplitude, least, most = room, 0.0, 1000.0
         elif guess > 0:
             amplitude, least, most = guess, 1e-3, math.inf
         else:
             amplitude, least, most = 1.0, 0.5, 2.0
-        if not probe and guess > 0:
-            return min(amplitude, 100 * guess)
-        first, floor = amplitude, min(guess, room)
+        first = amplitude
         too_small, too_large, largest = 0.0, math.inf, None
         for _ in range(16):
             effect, reached = self._effect(members, amplitude, enlarged=amplitude > 10 * first)
