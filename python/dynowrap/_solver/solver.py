@@ -17,7 +17,6 @@ from dynowrap._problem import Problem, checks
 from dynowrap._progress import QUIET_SECONDS, someone_is_watching
 from dynowrap._solution import Solution
 from dynowrap._solver import endings, starts
-from dynowrap._solver.kinks import solve_without_kinks
 from dynowrap._solver.observer import Observer, Progress
 from dynowrap._solver.settings import checked_settings
 from dynowrap._status import SolveWarning, Status
@@ -171,10 +170,6 @@ class Solver:
         formulation, method, note = self._formulation, self._first, ""
         if outcome.status not in _INTERRUPTED and not math.isfinite(outcome.cost + outcome.violation):
             endings.check_start(formulation, start)
-        if method == "multiple-shooting" and not self._ended_as_asked(outcome):
-            outcome = solve_without_kinks(formulation, self._settings.options, start, outcome, watch)
-            if outcome.status == Status.SUCCESS:
-                return Solution(formulation, outcome, method, self._success)
         if self._deserves_another_try(outcome):
             second = self._run("dyno", start, guess, observer, watch)
             if second.status == Status.SUCCESS:
@@ -191,12 +186,9 @@ class Solver:
                 engine_class("dyno")(plain, self._settings.options).solve(start._replace(warm=None), watch)
         return Solution(formulation, outcome, method, endings.failure_message(formulation, outcome) + note)
 
-    def _ended_as_asked(self, outcome: Outcome) -> bool:
-        limited = outcome.status == Status.MAX_ITERATIONS and self._settings.options.max_iterations is not None
-        return limited or outcome.status in _INTERRUPTED
-
     def _deserves_another_try(self, outcome: Outcome) -> bool:
-        if self._settings.method != "auto" or self._first == "dyno" or self._ended_as_asked(outcome):
+        as_asked = outcome.status == Status.MAX_ITERATIONS and self._settings.options.max_iterations is not None
+        if self._settings.method != "auto" or self._first == "dyno" or as_asked or outcome.status in _INTERRUPTED:
             return False
         return engine_class("dyno").refusal(self._formulation) is None
 
