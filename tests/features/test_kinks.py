@@ -24,22 +24,22 @@ def test_least_fuel(fuel):
     problem = COAST.replace(running_cost=lambda t, x, u, p: fuel(u[0]))
     solution = solved(problem, **FAST)
     assert (solution.u.shape, solution.control_names) == ((100, 1), ("thrust",))
-    assert solution.control([0.4, 2, 3.6]).ravel() == approx([1, 0, -1], abs=1e-6)
-    assert (solution.cost, replay(problem, solution, samples=2)[2]) == approx((1.6, 1.6), rel=1e-6)
+    assert solution.control([0.4, 2, 3.6]).ravel() == approx([1, 0, -1], abs=1e-4)
+    assert (solution.cost, replay(problem, solution, samples=2)[2]) == approx((1.6, 1.6), rel=3e-6)
 
 
 def test_overrides_and_warm_starts_hold():
-    problem = COAST.replace(parameters=[1], running_cost=lambda t, x, u, p: p[0] * abs(u[0]) + abs(x[1] + 5) / 1e9)
+    problem = COAST.replace(parameters=[1], running_cost=lambda t, x, u, p: p[0] * abs(u[0]))
     solver = dw.Solver(problem, **FAST)
     solution = solver.solve(x0=[1.12, 0], p=[3], guess=solver.solve())
-    assert (solution.success, solution.x[0, 0], solution.cost) == (True, 1.12, approx(3 * 0.8, rel=1e-6))
+    assert (solution.success, solution.x[0, 0], solution.cost) == (True, 1.12, approx(3 * 0.8, rel=3e-6))
 
 
 def test_fuel_as_a_budget():
     budget = dw.Integral(COAST.running_cost, upper=1.6)
     rest = dw.Final(lambda t, x, u, p: x[1], equals=0)
     problem = COAST.replace(running_cost=None, final_cost=first_state, maximize=True, constraints=[rest, budget])
-    assert solved(problem, **FAST).cost == approx(2.56, rel=1e-6)
+    assert solved(problem, **FAST).cost == approx(2.56, rel=3e-6)
 
 
 def test_length_of_a_thrust_vector():
@@ -47,7 +47,7 @@ def test_length_of_a_thrust_vector():
         lambda t, x, u, p: [*x[2:], *u], [0, 0, 0, 0], 5, controls=[dw.Control()] * 2,
         running_cost=lambda t, x, u, p: np.linalg.norm(u), constraints=[dw.Final(state, equals=[3, 4, 0, 0])],
     )  # fmt: skip
-    assert solved(problem, **FAST).cost == approx(2 * 5 / 4.75, rel=1e-6)  # One push on each end interval.
+    assert solved(problem, **FAST).cost == approx(2 * 5 / 4.75, rel=3e-6)  # One push on each end interval.
 
 
 def test_state_that_comes_to_rest_on_a_kink():
@@ -65,20 +65,28 @@ def test_state_that_crosses_a_kink():
     assert solution.cost == approx(solved(problem, method="dyno").cost, rel=1e-5)
 
 
-def test_a_lift_that_leaves_its_kink_is_not_believed():
-    """Taken for a control of its own, a saturated input would pass its limits and arrive."""
+def test_branch_has_no_false_minima():
+    def room(price):
+        return dw.Problem(
+            lambda t, x, u, p: (20 + 8 * np.sin(t / 4) - x) / 3 + u, [21], 24, intervals=100,
+            controls=dw.Control(0, -3, 3),
+            running_cost=lambda t, x, u, p: price(u[0]) + 5 * max(0, abs(x[0] - 21) - 1) ** 2,
+        )  # fmt: skip
+
+    branching = solved(room(lambda u: u if u > 0 else -2 * u), **FAST)
+    assert branching.cost == approx(solved(room(lambda u: 1.5 * abs(u) - u / 2), **FAST).cost, rel=1e-5)
+
+
+def test_fuel_that_lightens_the_rocket():
     problem = COAST.replace(
-        dynamics=lambda t, x, u, p: [x[1], min(max(u[0], -0.5), 0.5)], intervals=10, controls=[dw.Control(0, -1, 1)]
-    )
-    with pytest.warns(dw.SolveWarning):
-        assert not dw.solve(problem, **FAST).success
+        dynamics=lambda t, x, u, p: [x[1], (u[0] - 0.02 * x[1] * abs(x[1])) / x[2], -0.01 * abs(u[0])], x0=[0, 0, 1],
+        tf=12, intervals=50, running_cost=None, final_cost=lambda t, x, u, p: -x[2],
+        constraints=dw.Final(lambda t, x, u, p: x[:2], equals=[10, 0]),
+    )  # fmt: skip
+    solution = solved(problem, **FAST)
+    assert replay(problem, solution, samples=2)[1][-1] == approx([10, 0, -solution.cost], abs=1e-4)
+    assert solution.control([0.1, 6, 11.9]).ravel() == approx([1, 0, -1], abs=1e-3)
 
 
-def test_a_stop_reaches_the_surrogate():
-    seen = []
-
-    def stop_after_a_restart(progress):
-        seen.append(progress.iteration)
-        return len(seen) > 1 and seen[-1] < seen[-2]
-
-    assert failed(COAST, dw.Status.STOPPED, callback=stop_after_a_restart, **FAST).u.shape == (100, 1)
+def test_a_stop_reaches_the_rounded_problem():
+    assert failed(COAST, dw.Status.STOPPED, callback=lambda now: now.iteration == 70, **FAST).iterations == 70

@@ -1,6 +1,8 @@
 """Multiple shooting: the problem as it stands and, if its kinks defeat that, ever more sharply rounded ones."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,14 @@ from dynowrap._watch import Watch
 MAX_NODE_SIZE = 600  # The work and memory of a step grow with its square, or faster.
 TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 1000
 _SHARP_ITERATIONS, _ROUNDED_ITERATIONS = 40, 200  # Spent on a problem with kinks, and on each rounding of it.
-_FIRST_WIDTH, _NARROWING = 0.1, 4
+_FIRST_WIDTH, _NARROWING, _SETBACKS = 0.1, 0.25, 3
+_ACCEPTABLE = 10  # Times rtol: what may remain of the rounding's effect if no narrower one can be solved.
 _KINKS_MAY_CAUSE = (Status.MAX_ITERATIONS, Status.STALLED, Status.INFEASIBLE, Status.NOT_FINITE)
+
+
+class _Stage(NamedTuple):
+    share: float  # Of each kink's size: the width of its rounding.
+    outcome: Outcome
 
 
 class ShootingEngine:
@@ -53,46 +61,72 @@ class ShootingEngine:
         outcome = self._sharp.solve(start, tables, range(limit), watch)
         if not self._kinks.count or outcome.status not in _KINKS_MAY_CAUSE or outcome.detail == RATES_JUMP:
             return outcome
-        return self._solve_rounded(start, tables, outcome, watch) if outcome.iterations < self._limit else outcome
+        if outcome.iterations >= self._limit:
+            return outcome
+        stages, latest = self._narrow(start, tables, outcome, watch)
+        done = latest.iterations
+        if latest.status in (Status.TIME_LIMIT, Status.STOPPED):
+            return replace(outcome, status=latest.status, iterations=done)
+        if self._remainder(stages) <= _ACCEPTABLE * self._rtol:
+            # Rounding also smooths a jump, across which the steps miss part of the derivatives.
+            look = self._sharp.solve(*self._predict(start, tables, stages, stages[-1].share), range(done, done), watch)
+            jumps = look.detail == RATES_JUMP
+            return replace(look, status=Status.STALLED) if jumps else replace(stages[-1].outcome, iterations=done)
+        if outcome.status == Status.MAX_ITERATIONS and done + limit < self._limit:  # The kinks may be innocent.
+            return self._sharp.solve(start, tables, range(done, self._limit), watch)
+        return replace(outcome, status=Status.MAX_ITERATIONS if done >= self._limit else outcome.status, iterations=done)
 
-    def _solve_rounded(self, start: Start, tables: Tables, sharp: Outcome, watch: Watch) -> Outcome:
-        """Narrow the rounding until it no longer moves the solution. `sharp` stands if that fails."""
+    def _narrow(self, start: Start, tables: Tables, sharp: Outcome, watch: Watch) -> tuple[list[_Stage], Outcome]:
+        """Narrow the rounding until it no longer moves the solution. Returns the stages solved, and the last tried."""
         if self._rounded is None:
             self._rounded = Program(Layout(self._layout.formulation, self._kinks), self._tolerances)
-        latest, share, sizes = sharp, _FIRST_WIDTH, np.zeros(self._kinks.count)
+        stages: list[_Stage] = []
+        latest, share, narrowing, setbacks = sharp, _FIRST_WIDTH, _NARROWING, 0
+        sizes, bends = self._measure(sharp)
         while True:
-            earlier, sizes = latest, np.maximum(sizes, self._kink_sizes(latest))
-            widths = share * np.where(sizes > 0, sizes, 1.0)
-            rounded = tables._replace(parameters=np.concatenate((tables.parameters, widths)))
-            iterations = range(earlier.iterations, min(earlier.iterations + _ROUNDED_ITERATIONS, self._limit))
-            latest = self._rounded.solve(start, rounded, iterations, watch)
-            if latest.status != Status.SUCCESS:
-                break
-            start, tables = start._replace(warm=latest.warm, shift=0), tables._replace(guess=latest.warm.table)
-            if share < self._rtol / 10 or (earlier is not sharp and self._has_settled(earlier, latest)):
-                # Rounding also smooths a jump, across which the steps miss part of the derivatives.
-                look = self._sharp.solve(start, tables, range(latest.iterations, latest.iterations), watch)
-                if look.detail != RATES_JUMP:
-                    return latest
-                return replace(look, status=Status.STALLED)
-            share /= _NARROWING
-            if earlier is not sharp:
-                # What sits on a kink moves in proportion to the width.
-                warm = latest.warm.moved((latest.warm.table - earlier.warm.table) / _NARROWING, self._layout.n_ode)
-                start, tables = start._replace(warm=warm), tables._replace(guess=warm.table)
-        if latest.status in (Status.TIME_LIMIT, Status.STOPPED) or latest.iterations >= self._limit:
-            return replace(sharp, status=latest.status, iterations=latest.iterations)
-        status = Status.STALLED if sharp.status == Status.MAX_ITERATIONS else sharp.status
-        return replace(sharp, status=status, iterations=latest.iterations)
+            pairs = np.column_stack((share * np.where(sizes > 0, sizes, 1.0), bends)).ravel()
+            begin, table = self._predict(start, tables, stages, share)
+            table = table._replace(parameters=np.concatenate((tables.parameters, pairs)))
+            last = min(latest.iterations + _ROUNDED_ITERATIONS, self._limit)
+            latest = self._rounded.solve(begin, table, range(latest.iterations, last), watch)
+            if latest.status == Status.SUCCESS:
+                stages.append(_Stage(share, latest))
+                if self._remainder(stages) <= self._rtol / 3:
+                    return stages, latest
+                wider, bends = self._measure(latest)
+                sizes = np.maximum(sizes, wider)
+            else:
+                may_retry = stages and setbacks < _SETBACKS and latest.status in _KINKS_MAY_CAUSE
+                if not may_retry or last == self._limit or self._remainder(stages) <= _ACCEPTABLE * self._rtol:
+                    return stages, latest
+                setbacks, narrowing = setbacks + 1, narrowing**0.5
+            share = stages[-1].share * narrowing
 
-    def _kink_sizes(self, outcome: Outcome) -> Array:
+    def _predict(self, start: Start, tables: Tables, stages: list[_Stage], share: float) -> tuple[Start, Tables]:
+        """Where to start for this share. What sits on a kink moves in proportion to the width."""
+        if not stages:
+            return start, tables
+        warm = stages[-1].outcome.warm
+        if len(stages) > 1:
+            before, last = stages[-2:]
+            reach = (share - last.share) / (last.share - before.share)
+            warm = warm.moved(reach * (warm.table - before.outcome.warm.table), self._layout.n_ode)
+        return start._replace(warm=warm, shift=0), tables._replace(guess=warm.table)
+
+    def _measure(self, outcome: Outcome) -> tuple[Array, Array]:
         u = self._layout.formulation.first_controls(outcome.coefficients)
         p = np.tile(outcome.p, (len(outcome.grid), 1))
         points = np.column_stack((outcome.grid, outcome.states, np.vstack((u, u[-1:])), p))
-        return self._kinks.sizes(points[np.isfinite(points).all(axis=1)])
+        return self._kinks.measure(points[np.isfinite(points).all(axis=1)])
 
-    def _has_settled(self, earlier: Outcome, latest: Outcome) -> bool:
-        """What remains of the rounding's effect is at most a third of its last change."""
-        moved, ranges = np.abs(latest.states - earlier.states).max(axis=0), np.ptp(latest.states, axis=0)
-        states_stay = bool((moved <= 10 * self._rtol * ranges).all())
-        return states_stay and abs(latest.cost - earlier.cost) <= self._rtol * abs(latest.cost)
+    @staticmethod
+    def _remainder(stages: list[_Stage]) -> float:
+        """The relative effect that the last rounding still has, if that falls in proportion to the width."""
+        if len(stages) < 2:
+            return math.inf
+        (wider, before), (share, last) = stages[-2:]
+        tiny = 1e-100
+        moved = np.abs(last.states - before.states).max(axis=0) / np.maximum(np.ptp(last.states, axis=0), tiny)
+        change = max(moved.max() / 10, abs(last.cost - before.cost) / max(abs(last.cost), tiny))
+        # Even where nothing moves, a function is off by the square of the share.
+        return float(np.clip(change * share / (wider - share), share**2, 10 * share))

@@ -5,6 +5,7 @@ and its solution tends to the true one as the widths shrink.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from dynowrap._formulation import Formulation
 from dynowrap._function import Function
 from dynowrap._model import Model
 from dynowrap._trace import inline
-from dynowrap._trace.elementary import isnan, maximum, minimum, select, sqrt
+from dynowrap._trace.elementary import isnan, logical_or, maximum, minimum, select, sqrt
 from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.tables import lookup
 
@@ -29,10 +30,14 @@ class _Kink(NamedTuple):
     rounded: Callable[[Any, Symbols], Any]  # From the width.
     left: int  # The kink lies where this node equals `right`, or is zero.
     right: int | None = None
+    sides: tuple[int, int | None] | None = None  # Of a branch: its values for left > right, and otherwise; None is 0.
 
 
 class Kinks:
-    """Those that the unknowns move. Kinks at fixed times are mesh nodes instead."""
+    """Those that the unknowns move. Kinks at fixed times are mesh nodes instead.
+
+    A rounded problem has `count` further parameters: for each kink its width and its bend, which only a branch uses.
+    """
 
     def __init__(self, formulation: Formulation) -> None:
         f = formulation
@@ -44,28 +49,50 @@ class Kinks:
                 continue
             if kinks := _kinks_of(record, [False, *[True] * (f.n + f.m), *f.p.free.tolist()]):
                 self._found[function] = self.count, kinks
-                self.count += len(kinks)
+                self.count += 2 * len(kinks)
 
-    def inline(self, function: Function, inputs: list[Any], widths: Sequence[Any]) -> list[Any]:
+    def inline(self, function: Function, inputs: list[Any], parameters: Sequence[Any]) -> list[Any]:
         assert function.record is not None
         first, kinks = self._found.get(function, (0, {}))
-        changes = {node: partial(kink.rounded, widths[k]) for k, (node, kink) in enumerate(kinks.items(), first)}
+        changes = {
+            node: partial(_rounded, kink, *parameters[first + 2 * k : first + 2 * k + 2])
+            for k, (node, kink) in enumerate(kinks.items())
+        }
         return inline(function.record, inputs, changes)
 
-    def sizes(self, points: Array) -> Array:
-        """How far each kink's argument ranges over rows of (t, x, u, p); zero where that tells nothing."""
-        sizes = np.zeros(self.count)
-        for function, (first, kinks) in self._found.items() if len(points) else ():
-            record = function.record
-            assert record is not None
-            pairs = [(kink.left, kink.left if kink.right is None else kink.right) for kink in kinks.values()]
-            probe = Record(record.n_in, record.code, record.constants, np.array(pairs, np.int32).ravel())
-            model = Model(probe, [False] * record.n_in, 2 * len(kinks))
-            values = np.nan_to_num([model.evaluate(point) for point in points], posinf=0, neginf=0)
-            gaps = values[:, ::2] - values[:, 1::2] * [kink.right is not None for kink in kinks.values()]
-            spread, magnitude = np.ptp(gaps, axis=0), np.abs(gaps).max(axis=0)
-            sizes[first : first + len(kinks)] = np.where(spread > 1e-6 * magnitude, spread, magnitude)
-        return sizes
+    def measure(self, points: Array) -> tuple[Array, Array]:
+        """From rows of (t, x, u, p): how far each kink's argument ranges, and its bend; zero where they tell nothing."""
+        sizes, bends = np.zeros((2, self.count // 2))
+        if not len(points):
+            return sizes, bends
+        # A solution that sits on a kink may show one side of it only.
+        around = points + np.ptp(points, axis=0) * np.sin(np.arange(points.size) ** 2.0).reshape(points.shape) / 4
+        for function, (first, kinks) in self._found.items():
+            nodes = [(kink.left, kink.right, *(kink.sides or (None, None))) for kink in kinks.values()]
+            left, right, chosen, other = _values(function, nodes, np.vstack((points, around)))
+            mine, gaps = slice(first // 2, first // 2 + len(kinks)), left - right
+            spread, magnitude = np.ptp(gaps[:, : len(points)], axis=1), np.abs(gaps[:, : len(points)]).max(axis=1)
+            sizes[mine] = np.where(spread > 1e-6 * magnitude, spread, magnitude)
+            bends[mine] = [_bend(*pair) for pair in zip(gaps, chosen - other, strict=True)]
+        return sizes, bends
+
+
+def _values(function: Function, nodes: Sequence[Sequence[int | None]], points: Array) -> Array:
+    """A table of nodes at each point, as (columns, rows, points). None, NaN and infinity count as zero."""
+    assert function.record is not None
+    table = np.array([[-1 if node is None else node for node in row] for row in nodes], np.int32).T
+    probe = replace(function.record, outputs=np.maximum(table, 0).ravel())
+    model = Model(probe, [False] * probe.n_in, table.size)
+    values = np.nan_to_num([model.evaluate(point) for point in points], posinf=0, neginf=0)
+    return np.asarray(values.T.reshape(*table.shape, len(points)) * (table >= 0)[:, :, None])
+
+
+def _bend(gaps: Array, differences: Array) -> float:
+    """The change of slope at a branch that amounts to a maximum, or to a minimum if negative; zero at any other."""
+    seen = (gaps != 0) & (differences != 0)
+    slopes = differences[seen] / gaps[seen]
+    both_sides = (gaps[seen] > 0).any() and (gaps[seen] < 0).any()
+    return float(np.median(slopes)) if both_sides and ((slopes > 0).all() or (slopes < 0).all()) else 0.0
 
 
 def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
@@ -86,9 +113,10 @@ def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
             kinks[node] = _Kink(partial(_rounded_norm, rows[c][1]), node)  # As `norm` and `hypot` are traced.
         elif op == Op.SELECT and rows[a][0] in _ORDERINGS and varies[a]:
             _, low, high, _ = rows[a]
-            is_extreme = {b, c} == {low, high}
-            rounded = partial(_rounded_extreme, b, c, b == high) if is_extreme else partial(_blend, low, high, b, c)
-            kinks[node] = _Kink(rounded, high, low)
+            if {b, c} == {low, high}:
+                kinks[node] = _Kink(partial(_rounded_extreme, b, c, b == high), high, low)
+            else:
+                kinks[node] = _Kink(partial(_blend, low, high, b, c), high, low, (b, c))
         elif op == Op.MULTIPLY and (kink := _product_kink(record, rows, varies, node)):
             kinks[node] = kink
     return kinks
@@ -100,7 +128,7 @@ def _product_kink(record: Record, rows: list[list[int]], varies: list[bool], nod
     for switch, factor in (a, b), (b, a):
         if rows[switch][0] in _ORDERINGS and varies[switch]:
             _, low, high, _ = rows[switch]
-            return _Kink(partial(_blend, low, high, factor, None), high, low)
+            return _Kink(partial(_blend, low, high, factor, None), high, low, (factor, None))
     op, argument, start, count = rows[a]
     if op != Op.LOOKUP or rows[b][:2] != [Op.SUBTRACT, argument] or rows[rows[b][2]][0] != Op.LOOKUP:
         return None
@@ -122,6 +150,18 @@ def _is_sum_of_squares(record: Record, rows: list[list[int]], node: int) -> bool
     return True
 
 
+def _rounded(kink: _Kink, width: Any, bend: Any, value: Symbols) -> Any:
+    """A blend of a branch's sides overshoots their slopes, and so makes false minima. A known bend does without it."""
+    general = kink.rounded(width, value)
+    if kink.sides is None:
+        return general
+    chosen, other = (0.0 if side is None else value(side) for side in kink.sides)
+    assert kink.right is not None
+    above = value(kink.right) < value(kink.left)
+    bump = bend * _bump(select(above, chosen - other, other - chosen) / bend, width)
+    return select(logical_or(bend == 0, isnan(bump)), general, select(above, chosen, other) + bump)
+
+
 def _rounded_norm(square: int, width: Any, value: Symbols) -> Any:
     return sqrt(value(square) + width * width)
 
@@ -134,9 +174,12 @@ def _rounded_extreme(a: int, b: int, is_maximum: bool, width: Any, value: Symbol
     """The extreme plus a bump, so that nothing cancels when one side is huge."""
     first, second = value(a), value(b)
     larger, smaller = select(first < second, second, first), select(first < second, first, second)
-    gap = larger - smaller
-    bump = 0.5 * width * width / (sqrt(gap * gap + width * width) + gap)
+    bump = _bump(larger - smaller, width)
     return larger + bump if is_maximum else smaller - bump
+
+
+def _bump(gap: Any, width: Any) -> Any:
+    return 0.5 * width * width / (sqrt(gap * gap + width * width) + gap)
 
 
 def _blend(low: int, high: int, chosen: int, otherwise: int | None, width: Any, value: Symbols) -> Any:
