@@ -74,7 +74,7 @@ def test_pendulum_is_caught_before_it_falls(method):
         running_cost=lambda t, x, u, p: x[0] ** 2 + 1e-3 * u[0] ** 2,
     )  # fmt: skip
     riccati = solve_continuous_are([[0, 1], [98, 0]], [[0], [1]], np.diag([1, 0]), 1e-3)
-    assert solved(problem, method=method).cost == approx(0.01 * riccati[0, 0], rel=0.1)  # The steps cost 8%.
+    assert solved(problem, method=method).cost == approx(0.01 * riccati[0, 0], rel=0.1)  # Steps cost a little more.
 
 
 def test_logarithms_do_not_leap_onto_a_plateau(method):

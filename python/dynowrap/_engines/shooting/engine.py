@@ -72,9 +72,10 @@ class ShootingEngine:
             look = self._sharp.solve(*self._predict(start, tables, stages, stages[-1].share), range(done, done), watch)
             jumps = look.detail == RATES_JUMP
             return replace(look, status=Status.STALLED) if jumps else replace(stages[-1].outcome, iterations=done)
-        if outcome.status == Status.MAX_ITERATIONS and done + limit < self._limit:  # The kinks may be innocent.
+        if outcome.status == Status.MAX_ITERATIONS and done < self._limit:  # The kinks may be innocent.
             return self._sharp.solve(start, tables, range(done, self._limit), watch)
-        return replace(outcome, status=Status.MAX_ITERATIONS if done >= self._limit else outcome.status, iterations=done)
+        status = Status.MAX_ITERATIONS if done >= self._limit else outcome.status
+        return replace(outcome, status=status, iterations=done)
 
     def _narrow(self, start: Start, tables: Tables, sharp: Outcome, watch: Watch) -> tuple[list[_Stage], Outcome]:
         """Narrow the rounding until it no longer moves the solution. Returns the stages solved, and the last tried."""

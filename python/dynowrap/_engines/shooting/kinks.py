@@ -61,7 +61,7 @@ class Kinks:
         return inline(function.record, inputs, changes)
 
     def measure(self, points: Array) -> tuple[Array, Array]:
-        """From rows of (t, x, u, p): how far each kink's argument ranges, and its bend; zero where they tell nothing."""
+        """From rows of (t, x, u, p): how far each kink's argument ranges, and its bend; zero if they tell nothing."""
         sizes, bends = np.zeros((2, self.count // 2))
         if not len(points):
             return sizes, bends
