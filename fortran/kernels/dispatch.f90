@@ -76,18 +76,32 @@ module dynowrap_dispatch
    procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_plain") :: solve_plain
    procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx2") :: solve_avx2
    procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx512") :: solve_avx512
+   procedure(factor_interface), bind(c, name="dynowrap_riccati_factor_plain_small") :: small_factor_plain
+   procedure(factor_interface), bind(c, name="dynowrap_riccati_factor_avx2_small") :: small_factor_avx2
+   procedure(factor_interface), bind(c, name="dynowrap_riccati_factor_avx512_small") :: small_factor_avx512
+   procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_plain_small") :: small_solve_plain
+   procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx2_small") :: small_solve_avx2
+   procedure(solve_interface), bind(c, name="dynowrap_riccati_solve_avx512_small") :: small_solve_avx512
    procedure(product_interface), bind(c, name="dynowrap_lower_product_plain") :: product_plain
    procedure(product_interface), bind(c, name="dynowrap_lower_product_avx2") :: product_avx2
    procedure(product_interface), bind(c, name="dynowrap_lower_product_avx512") :: product_avx512
 contains
-   type(kernels_t) function kernels()
+   type(kernels_t) function kernels(ld)
+      integer, intent(in), optional :: ld  !! Of the Riccati recursion.
+      logical :: small
+
+      small = .false.
+      if (present(ld)) small = ld == riccati_padding
       select case (instruction_set())
       case (avx512)
          kernels = kernels_t(sweep_avx512, factor_avx512, solve_avx512, product_avx512)
+         if (small) kernels = kernels_t(sweep_avx512, small_factor_avx512, small_solve_avx512, product_avx512)
       case (avx2)
          kernels = kernels_t(sweep_avx2, factor_avx2, solve_avx2, product_avx2)
+         if (small) kernels = kernels_t(sweep_avx2, small_factor_avx2, small_solve_avx2, product_avx2)
       case default
          kernels = kernels_t(sweep_plain, factor_plain, solve_plain, product_plain)
+         if (small) kernels = kernels_t(sweep_plain, small_factor_plain, small_solve_plain, product_plain)
       end select
    end function kernels
 end module dynowrap_dispatch

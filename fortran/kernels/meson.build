@@ -11,7 +11,11 @@ operations = static_library('operations', 'operations.f90', 'processor.c', pic: 
 kernels = [operations]
 builds = [['sweep.F90', 'scalar', ['-DKERNEL_LANES=1']]]
 foreach name, flags : instruction_sets
-  builds += [['sweep.F90', name, flags + ['-DKERNEL_LANES=16']], ['riccati.F90', name, flags]]
+  builds += [
+    ['sweep.F90', name, flags + ['-DKERNEL_LANES=16']],
+    ['riccati.F90', name, flags + ['-finline-limit=1000']],
+    ['riccati.F90', name + '_small', flags + ['-finline-limit=1000', '-DLEADING=8']],
+  ]
 endforeach
 foreach build : builds
   stem = build[0].split('.')[0]

@@ -4,6 +4,10 @@
 !> over, except that those past `n_lasting` are cut where the next node `renews` them. The unknowns listed in `free`
 !> for a node are chosen there, by symmetric elimination one at a time, so a pivot that is not positive shows at once
 !> that the reduced Hessian is not positive definite. Columns are padded with zeros to `ld`, a multiple of 8.
+!> A second build fixes `ld` at 8, which turns the loops of small problems into single vector operations.
+#ifndef LEADING
+#define LEADING sizes(4)
+#endif
 module dynowrap_riccati
    use, intrinsic :: iso_c_binding, only: c_int, wp => c_double
    implicit none (type, external)
@@ -17,18 +21,18 @@ contains
       bind(c, name="dynowrap_riccati_factor_"//KERNEL_VARIANT)
       integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
       !> The first `n_states` columns of a node are the gradients of the next node's states.
-      real(wp), intent(in) :: derivatives(sizes(4), sizes(1) + 1 + sizes(3), sizes(5))
+      real(wp), intent(in) :: derivatives(LEADING, sizes(1) + 1 + sizes(3), sizes(5))
       real(wp), intent(in) :: least_pivots(sizes(3))
       !> In: the lower triangle of each node's Hessian. Out: the Hessian of the cost to go.
-      real(wp), intent(inout) :: p(sizes(4), sizes(3), sizes(5))
-      real(wp), intent(out) :: gains(sizes(4), sizes(6)), pivots(sizes(6))
+      real(wp), intent(inout) :: p(LEADING, sizes(3), sizes(5))
+      real(wp), intent(out) :: gains(LEADING, sizes(6)), pivots(sizes(6))
       integer(c_int), intent(out) :: positive
-      real(wp) :: half(sizes(4), sizes(3))
+      real(wp) :: half(LEADING, sizes(3))
       integer :: k, f, i, j, n_states, n, ld, n_kept
 
       n_states = sizes(1)
       n = sizes(3)
-      ld = sizes(4)
+      ld = LEADING
       positive = 0
       do k = sizes(5), 1, -1
          if (k < sizes(5)) then
@@ -173,16 +177,16 @@ contains
    subroutine solve(sizes, derivatives, renews, first_free, free, p, gains, pivots, defects, gradient, step, costates) &
       bind(c, name="dynowrap_riccati_solve_"//KERNEL_VARIANT)
       integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
-      real(wp), intent(in) :: derivatives(sizes(4), sizes(1) + 1 + sizes(3), sizes(5)), p(sizes(4), sizes(3), sizes(5))
-      real(wp), intent(in) :: gains(sizes(4), sizes(6)), pivots(sizes(6)), defects(sizes(1), sizes(5) - 1)
-      real(wp), intent(inout) :: gradient(sizes(4), sizes(5))  !! Overwritten.
-      real(wp), intent(out) :: step(sizes(4), sizes(5)), costates(sizes(1), sizes(5) - 1)
-      real(wp) :: ahead(sizes(4)), kept(sizes(4)), feedforward(sizes(6))
+      real(wp), intent(in) :: derivatives(LEADING, sizes(1) + 1 + sizes(3), sizes(5)), p(LEADING, sizes(3), sizes(5))
+      real(wp), intent(in) :: gains(LEADING, sizes(6)), pivots(sizes(6)), defects(sizes(1), sizes(5) - 1)
+      real(wp), intent(inout) :: gradient(LEADING, sizes(5))  !! Overwritten.
+      real(wp), intent(out) :: step(LEADING, sizes(5)), costates(sizes(1), sizes(5) - 1)
+      real(wp) :: ahead(LEADING), kept(LEADING), feedforward(sizes(6))
       integer :: k, f, i, n_states, n, ld, n_kept
 
       n_states = sizes(1)
       n = sizes(3)
-      ld = sizes(4)
+      ld = LEADING
       do k = sizes(5) - 1, 1, -1
          call keep_carried(ld, 0, ld, gradient(:, k + 1), ahead)
          do i = 1, n_states

@@ -23,6 +23,8 @@ from dynowrap._trace.symbol import symbol_at
 from dynowrap._trace.tape import Tape, TooManyOperations
 
 _AGREEMENT = 1e-8
+_QUIET = contextvars.Context()
+_QUIET.run(np.seterr, all="ignore")
 
 
 class Function:
@@ -139,7 +141,9 @@ class Function:
         """How the record differs from the plain function at the example and at a few other points, if it does."""
         model = Model(record, [False] * self.n_in, self.n_out)
         plain, traced = [self.value.tolist()], [model.evaluate(point).tolist()]
-        near = tuple(point + _nudges(self.n_in) * np.where(point, point, 1.0))
+        values = point.tolist()
+        near = [np.array([x + step * (x or 1.0) for x, step in zip(values, steps, strict=True)])
+                for steps in _nudges(self.n_in)]  # fmt: skip
         # A test such as `(t > 1) is True` passes a symbol by, and shows only on the other side of its switch.
         far = [np.append(time, point[1:]) for time in times_between_comparisons(record)]
         for index, at in enumerate((*near, *far)):
@@ -196,14 +200,15 @@ def _difference(plain: list[list[float]], traced: list[list[float]]) -> str | No
 def _quiet_context(signal_calls: SignalCalls | None) -> contextvars.Context:
     """A context without NumPy's floating-point warnings. Entering it costs far less than `np.errstate`."""
     context = contextvars.copy_context()
-    context.run(np.seterr, all="ignore")
+    for variable, value in _QUIET.items():
+        context.run(variable.set, value)
     context.run(SIGNAL_CALLS.set, signal_calls)
     return context
 
 
 def _flatten(arguments: Sequence[Any]) -> tuple[Vector, tuple[tuple[int, ...], ...]]:
     arrays = [np.asarray(argument, dtype=float) for argument in arguments]
-    return np.concatenate([*arrays, ()], axis=None), tuple([array.shape for array in arrays])
+    return np.array([x for array in arrays for x in array.ravel().tolist()]), tuple([array.shape for array in arrays])
 
 
 def _caller(shapes: Sequence[tuple[int, ...]]) -> Callable[[Callable[..., Any], Any], Any]:
@@ -218,9 +223,9 @@ def _caller(shapes: Sequence[tuple[int, ...]]) -> Callable[[Callable[..., Any], 
 
 
 @functools.lru_cache(maxsize=64)
-def _nudges(size: int) -> Vector:
+def _nudges(size: int) -> list[list[float]]:
     """Two unrelated relative steps. They are positive, so that zeros and signs stay inside most domains."""
-    return 0.002 + 0.01 * (np.outer([math.sqrt(2), math.sqrt(3)], np.arange(1, size + 1)) % 1)
+    return [[0.002 + 0.01 * (k * math.sqrt(prime) % 1) for k in range(1, size + 1)] for prime in (2, 3)]
 
 
 def _node_value(point: Vector, known: dict[int, float], tape: Tape, node: int) -> float:

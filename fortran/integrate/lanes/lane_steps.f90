@@ -17,6 +17,7 @@ module dynowrap_lane_steps
    !> Newton's method squares the last correction, so the stage values are then good to rounding.
    real(wp), parameter :: last_correction = 1.0e-7_wp
 
+   real(wp), parameter :: near_share = 0.1_wp
    real(wp), parameter :: singular_slope = 1.0e30_wp  !! That of a root at zero, which is not stiffness.
 
    type :: tapes_t
@@ -37,7 +38,7 @@ module dynowrap_lane_steps
       type(tapes_t), private :: tapes(scheme_discrete:scheme_radau)
       integer, allocatable, private :: pairing(:)
    contains
-      procedure :: start, use_scheme, advance, differentiate, aim, shorten, stiffness
+      procedure :: start, use_scheme, advance, differentiate, aim, move_start, shorten, stiffness
    end type lane_steps_t
 contains
    subroutine start(self, model, shape)
@@ -119,6 +120,18 @@ contains
       end do
    end subroutine aim
 
+   !> Give an implicit step a new w to start from. If it is near the old one, so are the stage values.
+   pure subroutine move_start(self, column, states)
+      class(lane_steps_t), intent(in) :: self
+      real(wp), intent(inout) :: column(self%height)
+      real(wp), intent(in) :: states(self%shape%n)
+      logical :: near
+
+      near = all(abs(states - column(:size(states))) <= near_share*abs(states)) .and. abs(column(self%height)) > 0
+      column(:size(states)) = states
+      if (.not. near) call self%aim(column, states)
+   end subroutine move_start
+
    !> Turn a step's clock into that of its part between two fractions.
    pure subroutine shorten(self, column, from, to)
       class(lane_steps_t), intent(in) :: self
@@ -169,6 +182,8 @@ contains
             if (latest <= huge(latest)) then
                previous(:, k) = corrections(:, k)
                columns(before + 1:, k) = columns(before + 1:, k) + previous(:, k)
+               ! Once it converges quadratically, the last two corrections foretell the next.
+               if (latest < 1.0e-3_wp*change(k) .and. change(k) < 1) latest = min(latest, sqrt(latest**3)/change(k))
                change(k) = latest
                done(k) = latest <= last_correction
             else

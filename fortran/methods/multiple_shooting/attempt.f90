@@ -26,7 +26,7 @@ module dynowrap_shooting_attempt
    real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
    real(wp), parameter :: fine_slack = 10          !! Retraced steps are improved by their own error estimates.
    real(wp), parameter :: suspect_growth = 1.0e4_wp
-   integer, parameter :: review_period = 8, max_reviews = 40, max_cuts_in_a_row = 8
+   integer, parameter :: review_period = 10, max_reviews = 40, max_cuts_in_a_row = 8
 
    type, public :: settings_t
       real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0
@@ -97,6 +97,8 @@ contains
 
       associate (optimiser => self%optimiser, settings => self%settings)
          goal = max(min(first_goal, optimiser%problem%gap(program)), settings%tolerance)
+         ! Nodes that are added for accuracy barely move the solution, so they can wait; those on paths cannot.
+         if (.not. program%has_paths()) goal = max(min(goal, first_goal/100), settings%tolerance)
          if (self%has_proven_mesh .or. is_worth_retracing(program)) goal = settings%tolerance
          next_review = optimiser%iterations + merge(1, review_period, self%wary)
          previous_error = huge(goal)

@@ -5,7 +5,6 @@
 module dynowrap_fine_steps
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_radau
-   use dynowrap_point_rows, only: at_collocation, on_path
    use dynowrap_shooting_mesh, only: node_t, part_of
    use dynowrap_shooting_sampling, only: halving_errors
    use dynowrap_shooting_simulation, only: node_limit, shortest_part, step_growth
@@ -41,7 +40,7 @@ contains
       type(transcription_t), intent(in) :: program
 
       is_worth_retracing = program%steps%scheme == scheme_radau .and. program%steps%shape%n_ode >= least_states &
-                           .and. .not. any(program%groups%place == on_path .or. program%groups%place == at_collocation)
+                           .and. .not. program%has_paths()
    end function is_worth_retracing
 
    !> For the point evaluated last. The last step of each chain gets the errors of all its steps, huge if it failed.

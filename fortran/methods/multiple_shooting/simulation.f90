@@ -18,7 +18,7 @@ module dynowrap_shooting_simulation
    real(wp), parameter, public :: stability_bound = 2
    integer, parameter, public :: many_steps = 12  !! In one control interval.
    real(wp), parameter, public :: shortest_part = 1.0e-13_wp
-   integer, parameter :: status_stiff = -1
+   integer, parameter :: status_stiff = -1, trusted_steps = 4
 
    !> Where an integration gave up.
    type, public :: failure_t
@@ -28,6 +28,8 @@ module dynowrap_shooting_simulation
 
    type :: walk_t
       real(wp), allocatable :: column(:), peaks(:)
+      real(wp), allocatable :: change(:)  !! Of the states in the last step whose error was estimated.
+      integer :: trust = 0                !! So many more steps like it need no estimate.
       real(wp) :: tolerance = 0, length = huge(1.0_wp), longest = huge(1.0_wp)
       type(cuts_t) :: cuts
    end type walk_t
@@ -121,7 +123,7 @@ contains
       peaks = maxval(abs(draft%w(:size(peaks), :merge(size(draft%nodes), 1, anchored))), 2)
       k = 0
       do while (k < size(draft%nodes) - 1)
-         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, tolerance)
+         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, peaks, 0, tolerance)
          k = k + 1
          cuts_before = walk%cuts%n
          walk%column(:program%n) = draft%w(:program%n, k)
@@ -189,7 +191,14 @@ contains
             if (.not. all_finite(ends)) status = status_not_finite
             return
          end if
+         if (is_trusted(walk, ends(:n), part, duration)) then
+            walk%trust = walk%trust - 1
+            walk%peaks = max(walk%peaks, abs(ends(:n)))
+            return
+         end if
          error = step_error(program, walk, ends, part)
+         walk%trust = merge(trusted_steps, 0, error < 1.0e-2_wp .and. part == 1)
+         walk%change = abs(ends(:n) - walk%column(:n))
          walk%length = max(part*abs(duration)*step_growth(error), merge(walk%length, 0.0_wp, error < 1.0e-2_wp))
          status = status_integration_failed
          if (error > 1 .and. part < shortest_part .or. walk%cuts%n > node_limit(program)) return
@@ -206,6 +215,15 @@ contains
          if (status == status_stiff) return
       end do
    end subroutine cross
+
+   !> This is only the first mesh, so after a very accurate step a few that look like it go unchecked.
+   pure logical function is_trusted(walk, ends, part, duration)
+      type(walk_t), intent(in) :: walk
+      real(wp), intent(in) :: ends(:), part, duration
+
+      is_trusted = walk%trust > 0 .and. part == 1 .and. 2*abs(duration) <= walk%length
+      if (is_trusted) is_trusted = all(abs(ends - walk%column(:size(ends))) <= 2*walk%change + 0.02_wp*walk%peaks)
+   end function is_trusted
 
    !> Relative to the tolerance; huge if the step failed.
    real(wp) function step_error(program, walk, ends, part) result(error)

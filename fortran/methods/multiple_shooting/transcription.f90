@@ -4,7 +4,7 @@ module dynowrap_transcription
    use dynowrap_kinds, only: wp, all_finite, is_finite
    use dynowrap_lane_steps, only: lane_steps_t, scheme_radau
    use dynowrap_memory, only: can_allocate
-   use dynowrap_point_rows, only: point_rows_t
+   use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
    use dynowrap_shooting_draft, only: blank_draft, draft_t
    use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
    use dynowrap_staged_program, only: point_t, staged_program_t
@@ -35,10 +35,16 @@ module dynowrap_transcription
       integer, allocatable, private :: slots(:)
    contains
       procedure :: evaluate, relax, differentiate
-      procedure, non_overridable :: has_room_for, grid_of, grid_of_table, write_data, base_draft, load, store, &
-      chosen_from
+      procedure, non_overridable :: has_paths, has_room_for, grid_of, grid_of_table, write_data, base_draft
+      procedure, non_overridable :: load, store, chosen_from
    end type transcription_t
 contains
+   pure logical function has_paths(self)
+      class(transcription_t), intent(in) :: self
+
+      has_paths = any(self%groups%place == on_path .or. self%groups%place == at_collocation)
+   end function has_paths
+
    !> The grid that the unknowns of a mesh imply.
    pure function grid_of(self, nodes, w) result(grid)
       class(transcription_t), intent(in) :: self
@@ -235,10 +241,13 @@ contains
       integer :: k, i
 
       do k = 1, self%nodes
-         do i = 1, self%n
-            self%columns(i, k) = point%w(i, k)
-         end do
-         if (k > 1) call self%steps%aim(self%columns(:, k - 1), point%w(:, k - 1))
+         if (self%steps%scheme == scheme_radau) then
+            call self%steps%move_start(self%columns(:, k), point%w(:, k))
+         else
+            do i = 1, self%n
+               self%columns(i, k) = point%w(i, k)
+            end do
+         end if
       end do
       call self%steps%advance(self%nodes - 1, self%columns, self%ends)
       point%cost = sum(self%ends(self%n_states + 1, :))

@@ -41,7 +41,7 @@ contains
       integer, intent(out) :: status
       integer :: error
 
-      self%kernels = kernels()
+      self%kernels = kernels(program%ld)
       self%sizes = [program%n_states, program%n_lasting, program%n, program%ld, program%nodes, size(program%free)]
       if (allocated(self%p)) deallocate (self%p, self%gains, self%pivots, self%weights, self%give, self%gradient)
       allocate (self%p(program%ld, program%n, program%nodes), stat=error)

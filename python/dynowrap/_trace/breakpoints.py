@@ -13,7 +13,7 @@ Vector = NDArray[np.float64]
 MAX_CROSSINGS = 100_000  # Of one periodic switch. More are left to the integrator's error control.
 _IS_COMPARISON = frozenset(map(int, COMPARISONS))
 _PAIR_SWITCHES = (*COMPARISONS, Op.MINIMUM, Op.MAXIMUM)
-_SWITCHES = np.isin(np.arange(max(Op) + 1), (*_PAIR_SWITCHES, Op.ABS, Op.FLOOR, Op.LOOKUP))
+_SWITCHES = frozenset(map(int, (*_PAIR_SWITCHES, Op.ABS, Op.FLOOR, Op.LOOKUP)))
 
 
 class _Lines(NamedTuple):
@@ -50,7 +50,7 @@ class _Lines(NamedTuple):
 
 def times_between_comparisons(record: Record) -> list[float]:
     """A few values of input 0, spread over the pieces between its breakpoints, if the record compares anything."""
-    if _IS_COMPARISON.isdisjoint(record.code[:, 0].tolist()):
+    if not record.uses_any(_IS_COMPARISON):
         return []
     times = find_breakpoints(record, -np.inf, np.inf)
     if not len(times):
@@ -61,7 +61,7 @@ def times_between_comparisons(record: Record) -> list[float]:
 
 def find_breakpoints(record: Record, start: float, end: float) -> Vector:
     """The switches strictly between `start` and `end` whose arguments are piecewise linear in input 0 alone."""
-    if not _SWITCHES[record.code[:, 0]].any() or not start < end:
+    if not record.uses_any(_SWITCHES) or not start < end:
         return np.empty(0)
     span, zero = np.array([start, end], dtype=float), np.zeros(1)
     lines = {0: _Lines(span, zero + 1, zero)}
@@ -90,7 +90,7 @@ def _propagate(op: int, arguments: list[_Lines], table: Vector) -> tuple[_Lines,
     knots, times = table[: len(table) // 2], np.empty(0)
     if op in _PAIR_SWITCHES:
         times = _Lines(edges, a.slope - b.slope, a.offset - b.offset).crossings(table)
-    elif _SWITCHES[op]:
+    elif op in _SWITCHES:
         times = a.crossings(None if op == Op.FLOOR else knots if op == Op.LOOKUP else table)
     edges = np.union1d(edges, times)
     slope, offset = _combine(op, [argument.on(edges) for argument in arguments], table)

@@ -63,3 +63,6 @@ class Record:
     code: NDArray[np.int32]  # (operations, 4), C order: op, a, b, c; unused operands are 0
     constants: NDArray[np.float64]
     outputs: NDArray[np.int32]
+
+    def uses_any(self, operations: frozenset[int]) -> bool:
+        return not operations.isdisjoint(self.code[:, 0].tolist())

@@ -96,6 +96,7 @@ class Tape:
 
     def record(self, outputs: Sequence[int]) -> Record:
         # struct converts integers several times faster than np.array, and bytes make the arrays read-only.
-        code = np.frombuffer(struct.pack(f"{len(self.code)}i", *self.code), np.int32).reshape(-1, 4)
+        length = len(self.code)
+        integers = np.frombuffer(struct.pack(f"{length + len(outputs)}i", *self.code, *outputs), np.int32)
         constants = np.frombuffer(struct.pack(f"{len(self.constants)}d", *self.constants))
-        return Record(self.n_in, code, constants, np.frombuffer(struct.pack(f"{len(outputs)}i", *outputs), np.int32))
+        return Record(self.n_in, integers[:length].reshape(-1, 4), constants, integers[length:])

@@ -111,6 +111,8 @@ def _block(layout: Layout, rows: Rows, place: int, chosen: Sequence[int], positi
 
 def _control_blocks(layout: Layout) -> Iterator[Block]:
     f, controls = layout.formulation, layout.formulation.controls
+    if not controls.has_rate and not any(controls.degree):
+        return
 
     def words(what: str, chosen: Iterable[int]) -> list[str]:
         return [f"the {what} of {f.control_names[k]}" for k in chosen]

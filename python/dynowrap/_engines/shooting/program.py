@@ -99,7 +99,7 @@ class Program:
         )  # fmt: skip
         outcome = Outcome(
             Status(status), done, -cost if f.maximize else cost, violation, grid, table[layout.states].T.copy(),
-            table[layout.coefficients, :-1].T.copy(), layout.parameters(table[:, 0], start),
+            table.T[:-1].take(layout.coefficients, axis=1), layout.parameters(table[:, 0], start),
         )  # fmt: skip
         if n_knots:
             outcome.trajectory = partial(_trajectory, knots, layout.states)
