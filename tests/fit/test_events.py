@@ -71,3 +71,14 @@ def test_a_poppet_valve_that_hits_its_seat():
     result = dw.fit(problem, (times, states[:, [0, 2]]), observe=lambda t, x, u, p: [x[0], x[2]])
     assert result.success and "differences" not in result.message
     np.testing.assert_allclose(result.p, truth, rtol=1e-6)
+
+
+def test_an_untraced_dae_whose_state_is_reset_to_its_start_at_zero():
+    def charging(t, x, u, p):
+        return [p[0] * x[1], x[1] + x[1] ** 3 - (2 - x[0]) - (2 - x[0]) ** 3]
+
+    fires = dw.Event(lambda t, x, u, p: x[0] - 1, lambda t, x, u, p: [0, x[1]], direction=1)
+    problem = dw.Problem(charging, [0, 0], 3, algebraic=1, parameters=dw.Free(0.41), events=[fires])
+    data = dw.Experiment(TIMES[::5], 2 - 2 * np.exp(-0.4 * (TIMES[::5] % (np.log(2) / 0.4))))
+    result = dw.fit(problem, data, observe=height, compile=False, method="single-shooting")
+    assert result.success and result.p[0] == pytest.approx(0.4, rel=1e-6)

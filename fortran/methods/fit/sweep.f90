@@ -33,6 +33,7 @@ module dynowrap_fit_sweep
       type(sensitivity_t), private :: system
       class(stepper_t), allocatable, private :: stepper
       type(jumps_t), private :: jumps
+      logical, private :: differenced = .false.  !! Whether any of the plant's functions is a callback.
       integer, private :: sampled = 0
       real(wp), private :: last_event = 0
    contains
@@ -64,7 +65,7 @@ contains
          if (self%plant%discrete) then
             call map_piece(self, run, piece == pieces, status)
          else
-            call integrate_piece(self, run, piece, monitor, status)
+            call integrate_piece(self, run, unknowns, piece, monitor, status)
          end if
       end do
       if (status == status_ok) call sample(self, run, huge(1.0_wp), .false., status)
@@ -177,14 +178,20 @@ contains
       integer :: k
 
       sizes = [max(run%knots(size(run%knots)) - run%knots(1), tiny(1.0_wp)), 1e-2_wp*self%tolerances%peak]
-      call guide_differences(self%plant%dynamics, run, unknowns, sizes)
-      if (associated(self%plant%observe)) call guide_differences(self%plant%observe, run, unknowns, sizes)
+      call guide(self%plant%dynamics)
+      if (associated(self%plant%observe)) call guide(self%plant%observe)
       do k = 1, size(self%plant%events)
-         associate (event => self%plant%events(k))
-            call guide_differences(event%condition, run, unknowns, sizes)
-            if (associated(event%jump)) call guide_differences(event%jump, run, unknowns, sizes)
-         end associate
+         call guide(self%plant%events(k)%condition)
+         if (associated(self%plant%events(k)%jump)) call guide(self%plant%events(k)%jump)
       end do
+   contains
+      subroutine guide(model)
+         class(model_t), intent(inout) :: model
+
+         if (model%exact) return
+         self%differenced = .true.
+         call guide_differences(model, run, unknowns, sizes)
+      end subroutine guide
    end subroutine guide_all_differences
 
    !> Tell a callback the sizes of its first inputs, and the sizes and bounds of the unknown parameters.
@@ -224,9 +231,10 @@ contains
       self%tolerances%peak = max(self%tolerances%peak, abs(self%y(:, 0)))
    end subroutine map_piece
 
-   recursive subroutine integrate_piece(self, run, piece, monitor, status)
+   recursive subroutine integrate_piece(self, run, unknowns, piece, monitor, status)
       type(sweep_t), intent(inout) :: self
       type(run_t), intent(in) :: run
+      type(unknowns_t), intent(in) :: unknowns
       integer, intent(in) :: piece
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
@@ -249,6 +257,8 @@ contains
          if (status == status_ok) call sample(self, run, self%t, .true., status)
          if (status == status_ok .and. which > 0) call cross_event(self, run, which, status)
          call self%tolerances%follow(self%stepper%y, self%stepper%atol)
+         ! A state that began at zero and returns there needs differences as wide as it has been since.
+         if (self%differenced) call guide_all_differences(self, run, unknowns)
          if (status == status_ok) call monitor%poll(status)
          if (status == status_ok .and. self%steps > self%max_steps) status = status_integration_failed
       end do
