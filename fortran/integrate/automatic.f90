@@ -110,6 +110,7 @@ contains
       inner%first_step = merge(self%first_step, 0.0_wp, self%steps_since_start == 0)
       inner%max_steps = self%max_steps
       inner%dense = self%dense
+      inner%dense_from = self%dense_from
    end function configured
 
    recursive subroutine take_step(self, system, t_stop, status)
@@ -143,7 +144,7 @@ contains
       self%y(:) = inner%y
       if (self%algebraic .and. self%steps_since_start == 0) self%initial_slope(:) = inner%initial_slope
       if (.not. self%stiff) self%doubts = min(max(self%doubts + merge(2, -1, self%explicit%held_back), 0), 100)
-      if (.not. self%dense) return
+      if (.not. self%dense .or. self%t < self%dense_from) return
       self%degree = inner%degree
       self%z(:, 0:self%degree) = inner%z(:, 0:self%degree)
    end subroutine step_inner

@@ -130,7 +130,7 @@ contains
       call evaluate_stage(self, system, end_stage, t_new, self%y_new, status)
       if (status /= status_ok) return
       call judge_stiffness(self, h, apart)
-      if (.not. self%dense) return
+      if (.not. self%dense .or. t_new < self%dense_from) return
       do k = end_stage + 1, stages
          call place_stage(self, k, h, self%point)
          call evaluate_stage(self, system, k, t_new, self%point, status)
@@ -201,7 +201,7 @@ contains
       self%t = t_new
       self%t_reached = t_new
       self%y(:) = self%y_new
-      if (self%dense) then
+      if (self%dense .and. t_new >= self%dense_from) then
          self%degree = dense_degree
          self%z(:, 0) = self%y
          self%z(:, 1) = self%h*self%slopes(:, end_stage)

@@ -31,6 +31,7 @@ module dynowrap_stepper
       real(wp) :: first_step = 0              !! Its size; 0 to have it chosen.
       integer :: max_steps = 500000           !! Since the last `start`.
       logical :: dense = .true.               !! False spares the work of dense output, which is then unusable.
+      real(wp) :: dense_from = -huge(1.0_wp)  !! Likewise for a step that ends before this time.
       ! Results, to be read only.
       real(wp) :: t = 0, t_previous = 0       !! The ends of the last step.
       real(wp), allocatable :: y(:)           !! (n) At t.

@@ -247,6 +247,10 @@ contains
          if (self%steps == 0 .and. any(self%tolerances%influence == 0)) then
             self%stepper%max_step = 1e-3_wp*(run%knots(size(run%knots)) - run%knots(1))
          end if
+         if (size(self%plant%events) == 0) then
+            self%stepper%dense_from = huge(1.0_wp)
+            if (self%sampled < size(run%times)) self%stepper%dense_from = run%times(self%sampled + 1)
+         end if
          call self%stepper%step(self%system, self%system%piece(2), status)
          if (status /= status_ok) return
          self%steps = self%steps + 1

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from itertools import combinations
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from dynowrap._fit.diagnosis import is_within_noise, unexplained_share
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Study
@@ -52,9 +50,9 @@ def _caveats(study: Study, finding: Finding, uncertainty: Uncertainty) -> Iterab
     names, unknowns, residuals = study.names, study.unknowns, finding.local.residuals
     for group in uncertainty.tangled:
         yield f"{_listed(names[j] for j in group)} cannot be told apart: the data identify only a combination of them."
-    for j in np.flatnonzero(uncertainty.inert):
+    for j in uncertainty.inert.nonzero()[0]:
         yield f"{names[j]} is not identifiable: it has no effect on the fit at its value."
-    for j in np.flatnonzero(uncertainty.at_bound):
+    for j in uncertainty.at_bound.nonzero()[0]:
         low = finding.x[j] - unknowns.lower[j] <= unknowns.upper[j] - finding.x[j]
         yield f"{names[j]} is on its {'lower' if low else 'upper'} bound."
     if math.isnan(uncertainty.variance):

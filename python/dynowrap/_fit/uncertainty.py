@@ -1,6 +1,7 @@
 """The covariance of a fit's unknowns, and which of them it cannot be given for."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dynowrap._model import Vector
 
 Mask = NDArray[np.bool_]
 _LEAST_EFFECT = 1e-8  # Of an unknown on the data, when it changes by its own size.
+_WELL_CONDITIONED = 1e5
 _LEAST_SHARE = 1e-3  # Of an unknown in a direction along which the fit does not change.
 
 
@@ -38,8 +40,8 @@ def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma
     resolution = 1e-4 if finding.recipe.by_differences else max(1e-7 if study.compiled else 1e-6, finding.recipe.rtol)
 
     scaled = jacobian / np.where(lengths > 0, lengths, 1.0)
-    columns = np.flatnonzero(~inert & (lengths > 0))
-    inverse, flat = _invert(scaled[:, columns], resolution)
+    columns = (~inert & (lengths > 0)).nonzero()[0]
+    inverse, flat = _invert(scaled.take(columns, axis=1), resolution)
     tangled = [columns[group].tolist() for group in _groups(flat)]
     if at_bound.any():
         columns = np.flatnonzero(~inert & ~at_bound)
@@ -78,6 +80,11 @@ def _without_errors(study: Study, x: Vector, guess: Vector, lengths: Vector) -> 
 
 def _invert(jacobian: Vector, resolution: float) -> tuple[Vector, Vector]:
     """The pseudo-inverse of J'J, and as rows the directions that it leaves out."""
+    with suppress(np.linalg.LinAlgError):
+        # The columns have unit length, so a small inverse shows that none is near the others, and spares the SVD.
+        inverse = np.linalg.inv(jacobian.T @ jacobian)
+        if np.vdot(inverse, inverse) < _WELL_CONDITIONED**2:
+            return (inverse + inverse.T) / 2, inverse[:0]
     rows, columns = jacobian.shape
     padded = jacobian if rows >= columns else np.vstack((jacobian, np.zeros((columns - rows, columns))))
     _, values, directions = np.linalg.svd(padded, full_matrices=False)
