@@ -12,7 +12,6 @@ module dynowrap_dyno
    use dynowrap_status, only: status_ok, status_too_large, must_unwind
    implicit none (type, external)
    private
-   public :: worst_violation
 
    !> A trial point may take this many times the steps of the present one, so a wild trial is given up soon.
    integer, parameter :: step_allowance = 30, spare_steps = 5000

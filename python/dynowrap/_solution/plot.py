@@ -42,8 +42,9 @@ def draw(solution: "Solution") -> Any:
             axes.set_xlabel("t")
         else:
             axes.tick_params(labelbottom=False)
-    ending = "" if solution.success else f"{solution.status.name.lower().replace('_', ' ')}: "
-    figure.suptitle(literal(f"{ending}cost {solution.cost:.6g} ({solution.method})"), fontsize="medium")
+    title = [] if solution.success else [solution.status.name.lower().replace("_", " ")]
+    title += [f"cost {solution.cost:.6g}"] if abs(solution.cost) > 0 else []
+    figure.suptitle(literal(", ".join([*title, solution.method])), fontsize="medium")
     return figure
 
 

@@ -152,12 +152,15 @@ def check_start(formulation: Formulation, start: Start) -> None:
 
 
 def rank(formulation: Formulation, outcome: Outcome) -> tuple[float, ...]:
-    """Sorts failures, the most useful first: a diagnosis, unless a feasible point refutes it, then the best point."""
+    """Sorts failures, the most useful first: a diagnosis, unless a feasible point refutes it, then the best point.
+
+    Of two integrations that failed, the one that came further shows more.
+    """
     usable = math.isfinite(outcome.cost) and math.isfinite(outcome.violation)
     feasible = usable and outcome.violation <= _FEASIBLE
     diagnosed = outcome.status in _DIAGNOSES or outcome.not_finite_at is not None
-    certain = diagnosed and outcome.status != Status.INFEASIBLE
+    certain = outcome.status in _DIAGNOSES and outcome.status != Status.INFEASIBLE
     merit = math.inf if not usable else outcome.violation
     if feasible:
         merit = -outcome.cost if formulation.maximize else outcome.cost
-    return (not (certain and outcome.status in _DIAGNOSES), not feasible, not diagnosed, merit)
+    return (not certain, not feasible, not diagnosed, merit, int(np.isnan(outcome.states).sum()))

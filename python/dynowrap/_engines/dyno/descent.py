@@ -76,6 +76,7 @@ class Descent:
         self._use_scales(scaling.first_scales(task, self.plan, base))
         if not len(task.layout.entry):
             return self._judge_fixed_plan()
+        task.noisy |= abs(base.values[0]) > 10 * task.function_sizes[0]
         self._excuse_invariants()
         self._distrust_adjoints()
         for _ in range(_MOST_ROUNDS):

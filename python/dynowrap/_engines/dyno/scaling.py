@@ -60,7 +60,7 @@ class _Prober:
     def __init__(self, task: Transcription, plan: Array, base: Pass) -> None:
         self.task, self.plan, self.base, self.values = task, plan, base, plan[task.layout.entry]
         self.largest = np.zeros(task.formulation.n)
-        self.states = task.layout.start.x0.guess != 0
+        self.states = (task.layout.start.x0.guess != 0) & (np.arange(task.formulation.n) < task.layout.differential)
         distance = task.table.excess(base.values)
         distance[0] = abs(base.values[0])
         # Against the sizes known so far; what is zero at the start has none yet.
@@ -90,12 +90,14 @@ class _Prober:
         else:
             amplitude, least, most = 1.0, 0.5, 2.0
         first = amplitude
-        too_small, too_large, largest = 0.0, math.inf, None
+        too_small, too_large, largest, at_first = 0.0, math.inf, None, None
         for _ in range(16):
             effect, reached = self._effect(members, amplitude, enlarged=amplitude > 10 * first)
             largest = largest if reached is None else reached
+            at_first = reached if amplitude == first else at_first
             if effect == 0 and too_large == math.inf and amplitude >= min(1e12 * first, room):
-                return first
+                amplitude, largest = first, at_first
+                break
             if (least <= effect <= most and effect < math.inf) or (effect > most and amplitude <= floor):
                 break
             too_small, too_large = (amplitude, too_large) if effect < least else (too_small, amplitude)

@@ -41,6 +41,9 @@ class Transcription:
         Typical magnitudes of t, x, u and p; `state_sizes` is a view of it.
     function_sizes : ndarray
         The same for the cost and the user's rows.
+    noisy : bool
+        Whether the rounding error of a callback's forward differences would be large enough for the adjoints' steps to
+        follow it. Stiffness magnifies it, and so does a large constant in the cost.
     equalities, leeway : ndarray
         For each of the user's rows: whether it is an equality, and by how much the optimiser may miss it.
     """
@@ -53,7 +56,7 @@ class Transcription:
         blur = math.ulp(start.grid[0]) / (start.grid[-1] - start.grid[0])
         self._tightest_rtol = max(_TIGHTEST_RTOL, 10 * blur)
         self.rtol = self._first_rtol = options.rtol or max(rtol, 100 * blur)
-        self.differences = self._laborious = False
+        self.differences = self.noisy = False
         self.sites, self.limits = set(sites), set(first_limits(f.controls, f.intervals))
         self.equalities = np.array([a == b for c in f.constraints for a, b in zip(c.lower, c.upper, strict=True)], bool)
         self.leeway = np.zeros(len(f.row_names))
@@ -116,15 +119,14 @@ class Transcription:
         inputs = np.concatenate((controls, nodes, self.sizes[1 + f.n + f.m :], self.state_sizes[layout.free_x0]))
         slack = max(min(100.0 if f.compiled else 1000.0, 1e-4 / rtol), 1.0)
         point = np.array((self.sizes, self.lower, self.upper))
-        # Stiffness magnifies the rounding error of a forward difference until the adjoints' steps follow it.
-        central = self._laborious or rtol * slack < 1e-7
+        central = self.noisy or rtol * slack < 1e-7
         self.session.set_sizes((rtol, atol, slack), (self.differences, central), point, inputs, self.row_sizes())
 
     def integrate(self, plan: Array, rtol: float | None = None, steps: int = ANY_STEPS) -> Pass:
         self.send_sizes(rtol)
         result = self.session.integrate(plan, steps)
         if unless_interrupted(result.status) == Status.SUCCESS:
-            self._laborious |= result.steps > 20 * self.formulation.intervals
+            self.noisy |= result.steps > 20 * self.formulation.intervals
         return result
 
     def survey(self, plan: Array, rtol: float | None = None) -> Pass:

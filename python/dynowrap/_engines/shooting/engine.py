@@ -8,7 +8,7 @@ import numpy as np
 
 from dynowrap._basis import Array
 from dynowrap._engines import Options, Outcome, Start
-from dynowrap._engines.shooting.kinks import Kinks
+from dynowrap._engines.shooting.kinks import Kinks, Measures
 from dynowrap._engines.shooting.layout import Layout, Tables
 from dynowrap._engines.shooting.program import RATES_JUMP, Program
 from dynowrap._formulation import Formulation
@@ -19,6 +19,7 @@ MAX_NODE_SIZE = 600  # The work and memory of a step grow with its square, or fa
 TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 1000
 _SHARP_ITERATIONS, _ROUNDED_ITERATIONS = 40, 200  # Spent on a problem with kinks, and on each rounding of it.
 _FIRST_WIDTH, _NARROWING, _SETBACKS = 0.1, 0.25, 3
+_FAR = 1e9  # Bounds this far apart stand for none.
 _ACCEPTABLE = 10  # Times rtol: what may remain of the rounding's effect if no narrower one can be solved.
 _KINKS_MAY_CAUSE = (Status.MAX_ITERATIONS, Status.STALLED, Status.INFEASIBLE, Status.NOT_FINITE)
 
@@ -26,6 +27,7 @@ _KINKS_MAY_CAUSE = (Status.MAX_ITERATIONS, Status.STALLED, Status.INFEASIBLE, St
 class _Stage(NamedTuple):
     share: float  # Of each kink's size: the width of its rounding.
     outcome: Outcome
+    rests_on_blend: bool  # If so, it may be one of the blend's false minima.
 
 
 class ShootingEngine:
@@ -67,7 +69,7 @@ class ShootingEngine:
         done = latest.iterations
         if latest.status in (Status.TIME_LIMIT, Status.STOPPED):
             return replace(outcome, status=latest.status, iterations=done)
-        if self._remainder(stages) <= _ACCEPTABLE * self._rtol:
+        if self._remainder(stages) <= _ACCEPTABLE * self._rtol and not stages[-1].rests_on_blend:
             # Rounding also smooths a jump, across which the steps miss part of the derivatives.
             look = self._sharp.solve(*self._predict(start, tables, stages, stages[-1].share), range(done, done), watch)
             jumps = look.detail == RATES_JUMP
@@ -83,18 +85,19 @@ class ShootingEngine:
             self._rounded = Program(Layout(self._layout.formulation, self._kinks), self._tolerances)
         stages: list[_Stage] = []
         latest, share, narrowing, setbacks = sharp, _FIRST_WIDTH, _NARROWING, 0
-        sizes, bends = self._measure(sharp)
+        sizes, bends, _ = self._measure(sharp)
         while True:
-            pairs = np.column_stack((share * np.where(sizes > 0, sizes, 1.0), bends)).ravel()
+            widths = share * np.where(sizes > 0, sizes, 1.0)
+            pairs = np.column_stack((widths, bends)).ravel()
             begin, table = self._predict(start, tables, stages, share)
             table = table._replace(parameters=np.concatenate((tables.parameters, pairs)))
             last = min(latest.iterations + _ROUNDED_ITERATIONS, self._limit)
             latest = self._rounded.solve(begin, table, range(latest.iterations, last), watch)
             if latest.status == Status.SUCCESS:
-                stages.append(_Stage(share, latest))
+                wider, bends, clearances = self._measure(latest)
+                stages.append(_Stage(share, latest, bool((clearances < 2 * widths).any())))
                 if self._remainder(stages) <= self._rtol / 3:
                     return stages, latest
-                wider, bends = self._measure(latest)
                 sizes = np.maximum(sizes, wider)
             else:
                 may_retry = stages and setbacks < _SETBACKS and latest.status in _KINKS_MAY_CAUSE
@@ -114,10 +117,15 @@ class ShootingEngine:
             warm = warm.moved(reach * (warm.table - before.outcome.warm.table), self._layout.n_ode)
         return start._replace(warm=warm, shift=0), tables._replace(guess=warm.table)
 
-    def _measure(self, outcome: Outcome) -> tuple[Array, Array]:
-        u = self._layout.formulation.first_controls(outcome.coefficients)
+    def _measure(self, outcome: Outcome) -> Measures:
+        f = self._layout.formulation
+        u = f.first_controls(outcome.coefficients)
         p = np.tile(outcome.p, (len(outcome.grid), 1))
         points = np.column_stack((outcome.grid, outcome.states, np.vstack((u, u[-1:])), p))
+        # Controls that rest on a kink are noise, and only their bounds tell how far they could move.
+        lower, upper, reach = f.controls.lower, f.controls.upper, np.abs(u).max(axis=0, initial=0.0)
+        resting = np.flatnonzero((reach < 1e-3 * (upper - lower)) & (upper - lower < _FAR))
+        points[:2, 1 + f.n + resting] = lower[resting], upper[resting]
         return self._kinks.measure(points[np.isfinite(points).all(axis=1)])
 
     @staticmethod
@@ -125,9 +133,9 @@ class ShootingEngine:
         """The relative effect that the last rounding still has, if that falls in proportion to the width."""
         if len(stages) < 2:
             return math.inf
-        (wider, before), (share, last) = stages[-2:]
+        (wider, before, _), (share, last, _) = stages[-2:]
         tiny = 1e-100
         moved = np.abs(last.states - before.states).max(axis=0) / np.maximum(np.ptp(last.states, axis=0), tiny)
         change = max(moved.max() / 10, abs(last.cost - before.cost) / max(abs(last.cost), tiny))
         # Even where nothing moves, a function is off by the square of the share.
-        return float(np.clip(change * share / (wider - share), share**2, 10 * share))
+        return float(np.clip(change * share / (wider - share), share**2, 1e4 * share))

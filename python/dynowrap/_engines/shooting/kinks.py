@@ -33,6 +33,14 @@ class _Kink(NamedTuple):
     sides: tuple[int, int | None] | None = None  # Of a branch: its values for left > right, and otherwise; None is 0.
 
 
+class Measures(NamedTuple):
+    """Of each kink along a solution. Zero tells nothing."""
+
+    sizes: Array  # How far its argument ranges.
+    bends: Array  # See `_bend`.
+    clearances: Array  # Of a branch that must be blended, how far all points but one keep from it; else infinity.
+
+
 class Kinks:
     """Those that the unknowns move. Kinks at fixed times are mesh nodes instead.
 
@@ -60,11 +68,11 @@ class Kinks:
         }
         return inline(function.record, inputs, changes)
 
-    def measure(self, points: Array) -> tuple[Array, Array]:
-        """From rows of (t, x, u, p): how far each kink's argument ranges, and its bend; zero if they tell nothing."""
-        sizes, bends = np.zeros((2, self.count // 2))
-        if not len(points):
-            return sizes, bends
+    def measure(self, points: Array) -> Measures:
+        """From rows of (t, x, u, p)."""
+        sizes, bends, clearances = np.zeros((3, self.count // 2))
+        if len(points) < 2:
+            return Measures(sizes, bends, clearances)
         # A solution that sits on a kink may show one side of it only.
         around = points + np.ptp(points, axis=0) * np.sin(np.arange(points.size) ** 2.0).reshape(points.shape) / 4
         for function, (first, kinks) in self._found.items():
@@ -74,7 +82,9 @@ class Kinks:
             spread, magnitude = np.ptp(gaps[:, : len(points)], axis=1), np.abs(gaps[:, : len(points)]).max(axis=1)
             sizes[mine] = np.where(spread > 1e-6 * magnitude, spread, magnitude)
             bends[mine] = [_bend(*pair) for pair in zip(gaps, chosen - other, strict=True)]
-        return sizes, bends
+            blended = [kink.sides is not None for kink in kinks.values()] & (bends[mine] == 0)
+            clearances[mine] = np.where(blended, np.sort(np.abs(gaps[:, : len(points)]))[:, 1], np.inf)
+        return Measures(sizes, bends, clearances)
 
 
 def _values(function: Function, nodes: Sequence[Sequence[int | None]], points: Array) -> Array:
