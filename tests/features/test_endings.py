@@ -118,3 +118,10 @@ def test_nothing_to_choose(method):
 def test_too_many_unknowns_are_refused():
     with pytest.raises(ValueError, match="at most 3,000 unknowns"):
         dw.Solver(SWING.replace(intervals=3001), method="dyno")
+
+
+def test_failure_shows_the_states_up_to_it():
+    problem = SWING.replace(dynamics=lambda t, x, u, p: [x[1], u[0] + np.sqrt(5 - t)])
+    solution = failed(problem, dw.Status.NOT_FINITE)
+    assert np.isfinite(solution.state(4.9)).all()
+    assert np.isnan(solution.state(5.1)).all()

@@ -90,3 +90,9 @@ def test_fuel_that_lightens_the_rocket():
 
 def test_a_stop_reaches_the_rounded_problem():
     assert failed(COAST, dw.Status.STOPPED, callback=lambda now: now.iteration == 70, **FAST).iterations == 70
+
+
+def test_warm_start_whose_controls_all_rest_on_the_kink():
+    problem = COAST.replace(x0=[1, 0], running_cost=lambda t, x, u, p: x @ x + abs(u[0]) / 2, constraints=[])
+    solver = dw.Solver(problem, **FAST)
+    assert solver.solve(guess=solver.solve(x0=[0.01, 0])).cost == approx(solver.solve().cost, rel=1e-5)

@@ -7,7 +7,7 @@ module dynowrap_dyno_settings
 
    integer, parameter, public :: integrator_vode = 0, integrator_ddassl = 1
    integer, parameter, public :: integrator_automatic = 2  !! Runge-Kutta, then VODE once it meets stiffness.
-   integer, parameter, public :: optimiser_slsqp = 0, optimiser_augmented = 1
+   integer, parameter, public :: optimiser_slsqp = 0  !! Any other is the augmented Lagrangian method.
    integer, parameter, public :: interpolation_left = 0, interpolation_linear = 1, interpolation_quadratic = 2, &
                                  interpolation_cubic = 3
    integer, parameter, public :: interpolation_native = 4  !! The integrator's own polynomials, none thinned out.

@@ -10,7 +10,7 @@ from dynowrap._fit.diagnosis import is_within_noise, unexplained_share
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Study
 from dynowrap._fit.uncertainty import Uncertainty
-from dynowrap._solver.endings import _ENDINGS
+from dynowrap._solver.endings import ENDINGS
 from dynowrap._status import Status
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _REMEDIES = {
 
 def message(study: Study, finding: Finding, uncertainty: Uncertainty) -> str:
     if finding.status:
-        cause, remedy = _ENDINGS[finding.status]
+        cause, remedy = ENDINGS[finding.status]
         if finding.status == Status.SINGULAR:
             cause = f"At these values the model does not respond to {_listed(study.names)}"
         for i, sweep in enumerate(finding.local.sweeps):

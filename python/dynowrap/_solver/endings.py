@@ -14,7 +14,7 @@ _MOST_NAMED = 8
 _FEASIBLE = 1e-6
 _DIAGNOSES = (Status.HIGH_INDEX, Status.CHATTERING, Status.INCONSISTENT, Status.UNBOUNDED, Status.INFEASIBLE)
 
-_ENDINGS = {
+ENDINGS = {
     Status.MAX_ITERATIONS: (
         "The limit on iterations was reached",
         "Raise `max_iterations`, or continue from this point by passing it as `guess`.",
@@ -76,7 +76,7 @@ def success_message(formulation: Formulation) -> str:
 
 
 def failure_message(formulation: Formulation, outcome: Outcome) -> str:
-    cause, remedy = _ENDINGS[outcome.status]
+    cause, remedy = ENDINGS[outcome.status]
     if outcome.failed_at is not None:
         cause += f" at t = {outcome.failed_at:.6g}"
     sentences = [cause + "."]

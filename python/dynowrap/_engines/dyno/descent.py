@@ -50,6 +50,7 @@ class Descent:
         self._allowance = max(tolerance, task.rtol, min(30 * task.rtol, 1e-6))
         self._rescalings = 0
         self._may_restart = True
+        self._gaps = np.full(len(task.equalities), np.inf)  # See `scaling.plain_gaps`.
 
     def run(self, most_iterations: int) -> None:
         try:
@@ -101,7 +102,8 @@ class Descent:
 
     def _excuse_invariants(self) -> None:
         task = self.task
-        kept = checks.invariants(task, self._coordinates, self.plan, self._allowance) & np.isinf(self._gaps)
+        kept = checks.invariants(task, self._coordinates, self.plan, self._allowance)
+        kept &= np.isinf(self._gaps)  # Against a huge size even a plain gap looks closed.
         if kept.any():
             task.leeway[kept] = 3 * self._allowance * task.function_sizes[1:][kept]
             task.rebuild()
@@ -135,8 +137,14 @@ class Descent:
             return Status.NOT_FINITE
         if self._refine(result, peaks) or self._distrust_adjoints():
             return None
+        return self._confirm(result, worst)
+
+    def _confirm(self, result: Pass, worst: Array) -> Status | None:
+        """The ending, by a tighter integration; None if the optimiser's own was too loose and has been tightened."""
+        task = self.task
         finer = task.integrate(self.plan, task.finer_rtol())
-        still_open = task.table.worst(finer.values) > _GAP_REMAINDER * self._gaps
+        doubt = 10 * task.finer_rtol() * task.function_sizes[1:]
+        still_open = task.table.worst(finer.values) + doubt > _GAP_REMAINDER * self._gaps
         if checks.agree(task, result, finer, 3 * self._allowance) and not still_open.any():
             return self._judge_feasibility(worst)
         if task.tighten():

@@ -12,7 +12,6 @@ from dynowrap._engines.dyno.session import Pass
 from dynowrap._engines.dyno.transcription import Interrupted, Transcription
 from dynowrap._engines.protocol import Outcome
 from dynowrap._status import Status
-from dynowrap._trajectory import Trajectory, undefined_until
 from dynowrap._watch import Watch
 
 _GRACE_SECONDS = 0.25  # Past the time limit, for describing the best point.
@@ -38,15 +37,8 @@ def describe(task: Transcription, plan: Array, result: Pass) -> Outcome:
     elif result.status != Status.TIME_LIMIT:
         outcome.failed_at = result.reached
     if not f.discrete:
-        outcome.trajectory = _trajectory(task, result)
+        outcome.trajectory = task.session.trajectory(10 * task.rtol * np.maximum(result.largest, 1e-300))
     return outcome
-
-
-def _trajectory(task: Transcription, result: Pass) -> Trajectory | None:
-    known = task.session.trajectory(10 * task.rtol * np.maximum(result.largest, 1e-300))
-    if known is None or result.status == Status.SUCCESS:
-        return known
-    return undefined_until(known, result.grid[-1])
 
 
 def _violation(task: Transcription, plan: Array, result: Pass) -> float:

@@ -17,6 +17,7 @@ from dynowrap._status import Status
 ROUGH_RTOL = 1e-6
 _NUDGE = 0.01
 _SAMPLES = 5
+_PLAIN_EFFECT = 0.5, 2.0
 _VANISHED = 1e-5
 _LEAST_CURVATURE = 0.01  # Of the scaled cost, along one whole group of variables.
 
@@ -63,8 +64,7 @@ class _Prober:
         self.states = (task.layout.start.x0.guess != 0) & (np.arange(task.formulation.n) < task.layout.differential)
         distance = task.table.excess(base.values)
         distance[0] = abs(base.values[0])
-        # Against the sizes known so far; what is zero at the start has none yet.
-        self.row_sizes = _row_sizes(task, plan, base)
+        self.row_sizes = _row_sizes(task, plan, base)  # What is zero at the start has none yet.
         broken = distance > 1e-6 * self.row_sizes
         # Room to spare says little about sizes, so it serves only when nothing else does.
         self.rows = broken if broken.any() or self.states.any() else np.isfinite(distance) & (distance < 0)
@@ -73,6 +73,7 @@ class _Prober:
         self.distance = farthest[task.table.kinds]
 
     def amplitude(self, members: NDArray[np.intp], warm: bool) -> float:
+        """A first value comes from the bounds or the guess. It stands if its effect lies within wide limits."""
         layout = self.task.layout
         lower, upper = float(layout.lower[members[0]]), float(layout.upper[members[0]])
         guess, room = float(np.abs(self.values[members]).max()), upper / 2 - lower / 2
@@ -84,12 +85,16 @@ class _Prober:
                 return shown
             guess = guess if effect else 0.0
         if math.isfinite(room):
-            amplitude, least, most = room, 0.0, 1000.0
-        elif guess > 0:
-            amplitude, least, most = guess, 1e-3, math.inf
-        else:
-            amplitude, least, most = 1.0, 0.5, 2.0
-        first = amplitude
+            return self._search(members, room, (0.0, 1000.0), floor, room)
+        if guess > 0:
+            return self._search(members, guess, (1e-3, math.inf), floor, room)
+        return self._search(members, 1.0, _PLAIN_EFFECT, floor, room)
+
+    def _search(
+        self, members: NDArray[np.intp], first: float, enough: tuple[float, float], floor: float, room: float
+    ) -> float:
+        """`first` if its effect is `enough` or nothing has any; else an amplitude that has a plain effect."""
+        amplitude, (least, most) = first, enough
         too_small, too_large, largest, at_first = 0.0, math.inf, None, None
         for _ in range(16):
             effect, reached = self._effect(members, amplitude, enlarged=amplitude > 10 * first)
@@ -103,7 +108,7 @@ class _Prober:
             too_small, too_large = (amplitude, too_large) if effect < least else (too_small, amplitude)
             if too_large < 2 * too_small:
                 break
-            least, most = 0.5, 2.0
+            least, most = _PLAIN_EFFECT
             amplitude *= 1e4 if effect == 0 else 0.03 if effect == math.inf else min(max(effect**-0.75, 1e-4), 1e4)
             if not too_small < amplitude < too_large:
                 amplitude = math.sqrt(too_small * too_large)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynowrap._basis import Array
 from dynowrap._engines import Options, Outcome, Start
 from dynowrap._engines.shooting.kinks import Kinks, Measures
 from dynowrap._engines.shooting.layout import Layout, Tables
@@ -63,21 +62,23 @@ class ShootingEngine:
         outcome = self._sharp.solve(start, tables, range(limit), watch)
         if not self._kinks.count or outcome.status not in _KINKS_MAY_CAUSE or outcome.detail == RATES_JUMP:
             return outcome
-        if outcome.iterations >= self._limit:
-            return outcome
-        stages, latest = self._narrow(start, tables, outcome, watch)
+        return self._solve_rounded(start, tables, outcome, watch) if outcome.iterations < self._limit else outcome
+
+    def _solve_rounded(self, start: Start, tables: Tables, sharp: Outcome, watch: Watch) -> Outcome:
+        """`sharp`, the failure on the problem as it stands, remains if this fails too."""
+        stages, latest = self._narrow(start, tables, sharp, watch)
         done = latest.iterations
         if latest.status in (Status.TIME_LIMIT, Status.STOPPED):
-            return replace(outcome, status=latest.status, iterations=done)
+            return replace(sharp, status=latest.status, iterations=done)
         if self._remainder(stages) <= _ACCEPTABLE * self._rtol and not stages[-1].rests_on_blend:
             # Rounding also smooths a jump, across which the steps miss part of the derivatives.
             look = self._sharp.solve(*self._predict(start, tables, stages, stages[-1].share), range(done, done), watch)
             jumps = look.detail == RATES_JUMP
             return replace(look, status=Status.STALLED) if jumps else replace(stages[-1].outcome, iterations=done)
-        if outcome.status == Status.MAX_ITERATIONS and done < self._limit:  # The kinks may be innocent.
+        if sharp.status == Status.MAX_ITERATIONS and done < self._limit:  # The kinks may be innocent.
             return self._sharp.solve(start, tables, range(done, self._limit), watch)
-        status = Status.MAX_ITERATIONS if done >= self._limit else outcome.status
-        return replace(outcome, status=status, iterations=done)
+        status = Status.MAX_ITERATIONS if done >= self._limit else sharp.status
+        return replace(sharp, status=status, iterations=done)
 
     def _narrow(self, start: Start, tables: Tables, sharp: Outcome, watch: Watch) -> tuple[list[_Stage], Outcome]:
         """Narrow the rounding until it no longer moves the solution. Returns the stages solved, and the last tried."""
