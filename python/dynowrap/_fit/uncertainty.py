@@ -82,7 +82,7 @@ def _invert(jacobian: Vector, resolution: float) -> tuple[Vector, Vector]:
     """The pseudo-inverse of J'J, and as rows the directions that it leaves out."""
     with suppress(np.linalg.LinAlgError):
         # The columns have unit length, so a small inverse shows that none is near the others, and spares the SVD.
-        inverse = np.linalg.inv(jacobian.T @ jacobian)
+        inverse = np.linalg.inv(jacobian.T @ jacobian).astype(np.float64, copy=False)
         if np.vdot(inverse, inverse) < _WELL_CONDITIONED**2:
             return (inverse + inverse.T) / 2, inverse[:0]
     rows, columns = jacobian.shape
