@@ -2,7 +2,7 @@ project(
   'dynowrap', 'c',
   version: '0.1.0',
   meson_version: '>=1.3',
-  default_options: ['buildtype=release', 'optimization=2', 'fortran_std=f2018', 'warning_level=2'],
+  default_options: ['buildtype=release', 'fortran_std=f2018', 'warning_level=2'],
 )
 
 how_to_install = '''
@@ -31,7 +31,8 @@ blas = fortran.find_library('blas', required: false)
 # -frecursive keeps every local off static storage, so solves can nest and run on threads.
 # Exact comparisons of reals are deliberate here: structural zeros, equal bounds.
 add_project_arguments(
-  '-frecursive', '-fopenmp-simd', '-fno-math-errno', '-Werror=trampolines', '-Wno-compare-reals',
+  '-frecursive', '-fopenmp-simd', '-fno-math-errno', '-fno-semantic-interposition',
+  '-Werror=trampolines', '-Wno-compare-reals',
   language: 'fortran',
 )
 if get_option('checks')

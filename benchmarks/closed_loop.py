@@ -1,7 +1,7 @@
 """Model predictive control of the cart-pole beside warm-started fatrop, on the same disturbances.
 
-Both shift their last solution by one interval. fatrop gets the first barrier parameter that suits it best, and one
-Runge-Kutta step per interval.
+Both shift their last solution by one interval. fatrop gets the first barrier parameter that suits it best. It needs two
+Runge-Kutta steps per interval to pass the judge on the swing-up, and is also timed with one.
 """
 
 import dataclasses
@@ -44,9 +44,9 @@ def ours(first):
     return control
 
 
-def fatrop(first, barrier):
+def fatrop(first, steps, barrier):
     warm = {"mu_init": barrier, "bound_push": barrier}
-    solver, arguments, _ = casadi_program(CASE, 1, "fatrop", "rk4", "flat", **warm)
+    solver, arguments, _ = casadi_program(CASE, steps, "fatrop", "rk4", "flat", **warm)
     n = len(CASE.x0)
     w = np.append(np.hstack([first.x[:-1], first.u]), first.x[-1])
     lower, upper = arguments["lbg"].full().ravel(), np.zeros(arguments["lbg"].numel())
@@ -78,11 +78,8 @@ def run(controls, first):
 
 def main():
     first = dw.solve(entrant.problem(CASE))
-    rows = [run([ours(first), fatrop(first, barrier)], first) for barrier in (1e-1, 1e-3, 1e-5, 1e-7)]
-    (own, peer), apart = min(rows, key=lambda row: row[0][1] / row[0][0])
-    print(f"median step: fatrop {1e3 * peer:.2f} ms, dynowrap {1e3 * own:.3f} ms, ratio {peer / own:.1f}; "
-          f"the forces differ by at most {apart[1]:.0e}")
-
-
-if __name__ == "__main__":
-    main()
+    for steps in (2, 1):
+        rows = [run([ours(first), fatrop(first, steps, barrier)], first) for barrier in (1e-1, 1e-3, 1e-5, 1e-7)]
+        (own, peer), apart = min(rows, key=lambda row: row[0][1] / row[0][0])
+        print(f"median step: fatrop with {steps} steps {1e3 * peer:.2f} ms, dynowrap {1e3 * own:.2f} ms, "
+              f"ratio {peer / own:.1f}; the forces differ by at most {apart[1]:.0e}")

@@ -9,12 +9,13 @@ module dynowrap_shooting_shims
    use dynowrap_multiple_shooting, only: shooting_t
    use dynowrap_python_host, only: python_monitor, python_monitor_t
    use dynowrap_shooting_attempt, only: settings_t
+   use dynowrap_shooting_lagrangian, only: lagrangian
    use dynowrap_status, only: status_ok
    use dynowrap_step_graph, only: end_margin, step_shape_t
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
-   public :: shooting_new, shooting_free, shooting_solve, shooting_fetch, kernel_variant
+   public :: shooting_new, shooting_free, shooting_solve, shooting_fetch, shooting_lagrangian, kernel_variant
 contains
    function traced_at(handle) result(traced)
       integer(c_int64_t), intent(in) :: handle
@@ -101,8 +102,7 @@ contains
 
    recursive subroutine shooting_solve(handle, n, points, table, lower, upper, sizes, grid, n_parameters, parameters, &
                                        height, nodes, earlier, switches, tolerances, observer, timing, counts, &
-                                       figures) &
-      bind(c)
+                                       figures) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: n, points, n_parameters, height, nodes
       real(c_double), intent(in) :: table(n, points), lower(n, points - 1), upper(n, points - 1), sizes(n), grid(points)
@@ -154,4 +154,19 @@ contains
          if (allocated(result%failure%w)) failure = result%failure%w
       end associate
    end subroutine shooting_fetch
+
+   subroutine shooting_lagrangian(handle, n, points, table, grid, n_parameters, parameters, stiff, total, gradient, &
+                                  hessian, status) bind(c)
+      integer(c_int64_t), intent(in) :: handle
+      integer(c_int), intent(in) :: n, points, n_parameters, stiff
+      real(c_double), intent(in) :: table(n, points), grid(points), parameters(n_parameters)
+      real(c_double), intent(out) :: total, gradient(n), hessian(n, n)
+      integer(c_int), intent(out) :: status
+      type(shooting_t), pointer :: shooting
+
+      shooting => shooting_at(handle)
+      shooting%program%first_grid = grid
+      shooting%program%parameters = parameters
+      call lagrangian(shooting%program, table, stiff /= 0, total, gradient, hessian, status)
+   end subroutine shooting_lagrangian
 end module dynowrap_shooting_shims

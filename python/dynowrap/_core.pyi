@@ -338,6 +338,13 @@ def shooting_fetch(
     NDArray[np.float64],
 ]: ...
 def shooting_free(handle: SupportsIndex) -> None: ...
+def shooting_lagrangian(
+    handle: SupportsIndex,
+    table: ArrayLike,
+    grid: ArrayLike,
+    parameters: ArrayLike,
+    stiff: SupportsIndex,
+) -> tuple[float, NDArray[np.float64], NDArray[np.float64], int]: ...
 def shooting_new(
     layout: ArrayLike,
     models: ArrayLike,

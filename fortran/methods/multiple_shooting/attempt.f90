@@ -7,7 +7,8 @@ module dynowrap_shooting_attempt
    use dynowrap_path_check, only: check_paths, path_report_t
    use dynowrap_shooting_draft, only: draft_t
    use dynowrap_shooting_mesh, only: pins_are_in_place
-   use dynowrap_shooting_refinement, only: allowed_errors, error_cuts, error_ratios, has_turned_stiff, step_errors
+   use dynowrap_shooting_refinement, only: accumulated_error, allowed_errors, error_cuts, error_ratios, &
+                                           has_turned_stiff, step_errors
    use dynowrap_shooting_simulation, only: choose_scheme, node_limit
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_infeasible, status_integration_failed, status_max_iterations, &
@@ -17,7 +18,7 @@ module dynowrap_shooting_attempt
    private
    public :: interval_table
 
-   !> What else is known of a failure. `dynowrap._engines.shooting.engine` words them.
+   !> What else is known of a failure. `dynowrap._engines.shooting.program` words them.
    integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2, met_by_growth = 3
 
    real(wp), parameter :: first_goal = 1.0e-3_wp   !! The mesh is judged in full once the error is this small.
@@ -26,7 +27,7 @@ module dynowrap_shooting_attempt
    real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
    real(wp), parameter :: fine_slack = 10          !! Retraced steps are improved by their own error estimates.
    real(wp), parameter :: suspect_growth = 1.0e4_wp
-   integer, parameter :: review_period = 10, max_reviews = 40, max_cuts_in_a_row = 8
+   integer, parameter :: review_period = 10, max_reviews = 40, max_cuts_in_a_row = 8, settling_passes = 4
 
    type, public :: settings_t
       real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0
@@ -262,7 +263,7 @@ contains
       integer, intent(out) :: status
       real(wp), allocatable :: ratios(:), allowed(:)
       real(wp) :: rtol
-      integer :: round
+      integer :: round, pass
       logical :: finite, retraces
 
       status = status_ok
@@ -288,7 +289,10 @@ contains
          if (status == status_ok) call self%load(program, status)
          if (status /= status_ok) return
          finite = .true.
-         call program%relax(self%optimiser%problem%point, finite)
+         ! Each pass settles the fast states one node further, and costs little beside a Newton step of a large system.
+         do pass = 1, merge(settling_passes, 1, retraces)
+            if (finite) call program%relax(self%optimiser%problem%point, finite)
+         end do
          self%draft%w = self%optimiser%problem%point%w
          if (.not. finite) status = status_not_finite
          if (.not. finite) return
@@ -301,7 +305,7 @@ contains
       type(transcription_t), intent(inout) :: program
       real(wp), intent(in) :: allowed(:)
       real(wp), intent(inout) :: ratios(:)
-      real(wp) :: errors(size(allowed), size(ratios)), lasting(size(ratios))
+      real(wp) :: errors(size(allowed), size(ratios)), lasting(size(ratios)), overall(size(allowed))
       integer, allocatable :: last_steps(:)
       integer :: chain, first
 
@@ -309,8 +313,11 @@ contains
       associate (problem => self%optimiser%problem, n => program%n_states)
          ! The cost's error is now known and is taken off. It moves the optimum only by its square.
          self%cost_correction = sum(errors(n + 1, :)) + sum(errors(:n, :)*problem%costates)
-         lasting = error_ratios(program, problem, errors, [allowed(:n), allowed(n + 1)/sqrt(self%settings%rtol)], &
-                                self%settings%rtol, .true.)
+         overall = [allowed(:n), allowed(n + 1)/sqrt(self%settings%rtol)]
+         lasting = error_ratios(program, problem, errors, overall, self%settings%rtol, .true.)
+         if (all(lasting < huge(lasting))) then
+            if (accumulated_error(program, problem, errors, overall) <= 1) lasting = 0
+         end if
       end associate
       first = 1
       do chain = 1, size(last_steps)

@@ -31,20 +31,19 @@ contains
    type(path_report_t) function check_paths(program, family_sizes, tolerance) result(report)
       type(transcription_t), intent(inout) :: program
       real(wp), intent(in) :: family_sizes(:), tolerance
-      real(wp), allocatable :: samples(:, :, :), sizes(:)
+      real(wp), allocatable :: samples(:, :, :)
+      real(wp) :: all_sizes(size(family_sizes))
       type(peak_t) :: peaks(program%nodes - 1)
       integer :: g
 
-      if (program%discrete) return
+      if (program%discrete .or. .not. program%has_paths()) return
+      call even_samples(program, max(least_parts, least_samples/program%nodes), samples)
+      all_sizes = 1.0e-2_wp*family_sizes
       do g = 1, size(program%groups)
-         associate (group => program%groups(g))
+         associate (group => program%groups(g), sizes => all_sizes(program%groups(g)%before_families + 1:))
             if (group%place /= on_path .and. group%place /= at_collocation) cycle
-            if (.not. allocated(samples)) then
-               call even_samples(program, max(least_parts, least_samples/program%nodes), samples)
-            end if
-            sizes = 1.0e-2_wp*family_sizes(group%before_families + 1:group%before_families + size(group%lower))
-            call locate_peaks(program, group, samples, sizes, peaks)
-            call measure_peaks(program, group, sizes, peaks, report)
+            call locate_peaks(program, group, samples, sizes(:size(group%lower)), peaks)
+            call measure_peaks(program, group, sizes(:size(group%lower)), peaks, report)
             if (group%place == on_path) report%cuts = cuts_at(program, peaks, tolerance)
          end associate
       end do

@@ -9,7 +9,7 @@ module dynowrap_point_rows
    implicit none (type, external)
    private
 
-   !> Where rows apply; a positive place is a pin. `dynowrap._engines.shooting.rows.Place` has the same numbers.
+   !> Where rows apply; a positive place is a pin. `dynowrap._engines.shooting.functions.Place` has the same numbers.
    integer, parameter, public :: at_start = -1, on_path = -2, at_collocation = -3, at_joints = -4, at_end = -5, &
                                  as_final_cost = -6
 

@@ -9,7 +9,7 @@ module dynowrap_shooting_refinement
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff
+   public :: accumulated_error, allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff
 
    !> The accumulated error may be this many tolerances.
    real(wp), parameter :: accumulation = 3
@@ -68,10 +68,11 @@ contains
          ratios(k) = max(ratios(k), min(abs(sum(errors(:program%n_states, k)*problem%costates(:, k))) &
                                         /allowed(program%n_states + 1), 1.0e3_wp))
       end do
-      excess = accumulated_error(program, problem, errors, allowed)/accumulation
+      excess = accumulated_error(program, problem, errors, allowed)
       if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share, least_error/rtol)
    end function error_ratios
 
+   !> The worst that the errors add up to, over what is allowed.
    pure real(wp) function accumulated_error(program, problem, errors, allowed) result(worst)
       type(transcription_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
@@ -88,9 +89,10 @@ contains
                carried(i) = errors(i, k) + sum(program%derivatives(:n, i, k)*before)
             end do
             worst = max(worst, maxval(abs(carried)/allowed(:n)))
-            if (worst > 1.0e30_wp) return
+            if (worst > 1.0e30_wp) exit
          end do
       end associate
+      worst = worst/accumulation
    end function accumulated_error
 
    !> Equal parts for every step whose ratio passes one, enough to halve it.

@@ -66,7 +66,7 @@ contains
             call try_rival(self, guess, settings, iterations, monitor, result)
          end if
          if (is_final(result) .or. tells_more(result, iterated, self%result, any_iterated)) then
-            if (iterated .or. .not. any_iterated) self%result = result
+            if (iterated .or. .not. any_iterated) call hand_over(result, self%result)
             self%result%status = result%status
          end if
          any_iterated = any_iterated .or. iterated
@@ -106,6 +106,18 @@ contains
       allocate (result%knots(1 + 2*program%steps%shape%n_ode, 0), result%packed(0, 0))
       allocate (result%conflict(program%n_families), source=.false.)
    end function blank_result
+
+   !> Copy a result, but move its large arrays.
+   pure subroutine hand_over(from, to)
+      type(result_t), intent(inout) :: from, to
+      real(wp), allocatable :: knots(:, :), packed(:, :)
+
+      call move_alloc(from%knots, knots)
+      call move_alloc(from%packed, packed)
+      to = from
+      call move_alloc(knots, to%knots)
+      call move_alloc(packed, to%packed)
+   end subroutine hand_over
 
    pure logical function is_final(result)
       type(result_t), intent(in) :: result

@@ -15,7 +15,7 @@ module dynowrap_transcription
    private
 
    !> A node's data: clock, span, whether it closes its interval, the interval's index from 0, and its start and length
-   !> at the guess. The fixed parameters follow. `dynowrap._engines.shooting.layout` reads them in this order.
+   !> at the guess. The fixed parameters follow. `dynowrap._engines.shooting.node` reads them in this order.
    integer, parameter, public :: n_node_data = 2*clock_size + 4
    real(wp), parameter :: max_numbers = 1.0e9_wp
 
@@ -134,9 +134,15 @@ contains
       self%mesh = draft%nodes
       self%nodes = size(draft%nodes)
       if (.not. self%has_room_for(self%nodes)) return
-      if (allocated(self%derivatives)) deallocate (self%derivatives)
-      allocate (self%derivatives(self%ld, self%n_states + 1 + self%n, self%nodes), source=0.0_wp, stat=error)
+      if (allocated(self%derivatives)) then
+         if (size(self%derivatives, 3) /= self%nodes) deallocate (self%derivatives)
+      end if
+      error = 0
+      if (.not. allocated(self%derivatives)) then
+         allocate (self%derivatives(self%ld, self%n_states + 1 + self%n, self%nodes), stat=error)
+      end if
       if (error /= 0) return
+      self%derivatives = 0
       if (allocated(self%columns)) deallocate (self%columns, self%ends)
       allocate (self%columns(self%steps%height, self%nodes), self%ends(self%n_states + 1, self%nodes - 1), &
                 source=0.0_wp)
