@@ -18,6 +18,13 @@ def test_cases_under_dyno(case):
         assert solution.cost / units[-1] == approx(case.optimum, rel=2e-6)
 
 
+@pytest.mark.parametrize("units", [*UNITS, (1e6, 1e6, 1e6, 1e6), (1e-6, 1e-6, 1e-6, 1e-6)], ids=str)
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_cases_under_multiple_shooting(case, units):
+    solution = solved(entrant.problem(in_units(case, *units)), method="multiple-shooting")
+    assert solution.cost / units[-1] == approx(case.optimum, rel=2e-6)
+
+
 @pytest.mark.parametrize(("length", "force", "second", "price"), [(1e6, 1e-6, 1e3, 1e-6), (1e-6, 1e6, 1e-6, 1e6)])
 @pytest.mark.parametrize("target", ["constraint", "cost", "reward"])
 def test_all_zero_guess_with_no_bounds(options, target, length, force, second, price):
