@@ -41,7 +41,7 @@ test-checked: $(VENV)/has-test-tools
 	"$(BIN)/python" -m venv --clear --without-pip $(CHECKED)/venv
 	"$(BIN)/python" $(SITE_PACKAGES) > "$$($(CHECKED)/venv/bin/python $(SITE_PACKAGES))/borrowed.pth"
 	$(CHECKED)/venv/bin/python $(PIP) --no-build-isolation --no-deps --ignore-installed \
-		-Cbuild-dir=$(CHECKED)/meson -Csetup-args=-Dchecks=true .
+		-Cbuild-dir=$(CHECKED)/meson -Csetup-args=-Dchecks=true -Csetup-args=-Doptimization=2 .
 	$(CHECKED)/venv/bin/python $(PYTEST)
 
 # The sdist holds what is committed, and the wheel is built from the sdist.

@@ -41,5 +41,6 @@ endif
 
 subdir('fortran')
 install_subdir('python/dynowrap', install_dir: python.get_install_dir(), exclude_directories: ['__pycache__'])
-published = run_command('sh', '-c', 'ls vendor/published/*.json', check: false).stdout().split()
-python.install_sources(published, subdir: 'dynowrap/legacy/published')
+foreach source : ['axelsson', 'bryson', 'fikar_latifi', 'persson', 'unruh']
+  python.install_sources('vendor/published' / source + '.json', subdir: 'dynowrap/legacy/published')
+endforeach

@@ -1,6 +1,9 @@
-here = ['sh', '-c', 'ls $0']
-shims = run_command(here, '*.f90', check: true).stdout().split()
-signatures = files(run_command(here, '*.pyf', check: true).stdout().split())
+shims = ['python_host.f90']
+signatures = []
+foreach name : ['descent', 'dyno_engine', 'fit', 'guide', 'ivp', 'model', 'seek', 'seek_engine', 'shooting', 'sqp']
+  shims += name + '_shims.f90'
+  signatures += files(name + '.pyf')
+endforeach
 
 wrapper = custom_target(
   input: signatures,

@@ -1,5 +1,6 @@
 """Progress bars, for a terminal or a notebook."""
 
+import os
 import sys
 from importlib import import_module
 from importlib.util import find_spec
@@ -22,7 +23,17 @@ def someone_is_watching() -> bool:
         return False
 
 
+def _has_no_size() -> bool:
+    """Some terminals report zero columns, on which tqdm would draw nothing."""
+    try:
+        return 0 in os.get_terminal_size(sys.stderr.fileno())
+    except (AttributeError, OSError, ValueError):
+        return False
+
+
 def open_bar(description: str, **options: Any) -> Any:
     """A tqdm bar that leaves no trace: a widget in a notebook that has them, and text elsewhere."""
     has_widgets = _in_notebook() and find_spec("ipywidgets") is not None
+    if not has_widgets and _has_no_size():
+        options = {"ncols": 80, "nrows": 24, **options}
     return import_module("tqdm.auto" if has_widgets else "tqdm").tqdm(desc=description, leave=False, **options)

@@ -151,3 +151,16 @@ def test_stiff_states_between_grid_points(method):
     solution = solved(problem, method=method)
     times, states, _ = replay(problem, solution, method="LSODA")
     assert (np.abs(solution.state(times) - states).max(axis=0) < 1e-4 * np.abs(states).max(axis=0)).all()
+
+
+def test_boundary_value_problem_near_a_resonance(method):
+    end = np.pi - 1e-4
+    problem = dw.Problem(
+        lambda t, x, u, p: [x[1], -x[0]], [0, dw.Free(0)], end, intervals=5, constraints=dw.Final(first_state, equals=1)
+    )
+    assert solved(problem, method=method).x[0, 1] == approx(1 / np.sin(end), rel=1e-4)
+
+
+def test_time_to_decay_by_nine_orders(method):
+    problem = dw.Problem(lambda t, x, u, p: -x, [1], dw.Free(1), constraints=dw.Final(first_state, equals=1e-9))
+    assert solved(problem, method=method).tf == approx(9 * np.log(10), rel=1e-5)

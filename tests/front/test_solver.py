@@ -1,5 +1,6 @@
 import io
 import math
+import os
 import pickle
 import sys
 
@@ -259,3 +260,11 @@ def test_simulate_replays_a_solution_with_its_free_time():
 def test_simulate_refuses_controls_that_do_not_fit(u):
     with pytest.raises(ValueError, match="`u"):
         dw.simulate(transfer(), u=u)
+
+
+def test_the_bar_shows_on_a_terminal_that_reports_no_size(monkeypatch):
+    reader, writer = os.openpty()
+    with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
+        monkeypatch.setattr("sys.stderr", terminal)
+        dw.solve(dw.Problem(lambda t, x, u, p: -x, [dw.Free(1)], 1, final_cost=lambda t, x, u, p: x @ x), progress=True)
+        assert b"cost" in screen.read(4096)

@@ -26,7 +26,7 @@ module dynowrap_shooting_attempt
    real(wp), parameter :: acceptable = 100         !! Tolerances of error that pass when iterating no longer helps.
    real(wp), parameter :: equality_slack = 100     !! Path equalities may miss by this many rtol between their nodes.
    real(wp), parameter :: fine_slack = 10          !! Retraced steps are improved by their own error estimates.
-   real(wp), parameter :: suspect_growth = 1.0e4_wp
+   real(wp), parameter :: suspect_growth = 1.0e4_wp, suspect_costless_growth = 1.0e2_wp
    integer, parameter :: review_period = 10, max_reviews = 40, max_cuts_in_a_row = 8, settling_passes = 4
 
    type, public :: settings_t
@@ -167,7 +167,10 @@ contains
 
       status = status_ok
       before = maxval(abs(self%draft%w(:program%n_states, :)), 2)
-      grown = before > suspect_growth*self%optimiser%problem%scales%first_w(:program%n_states)
+      associate (scales => self%optimiser%problem%scales)
+         grown = before > merge(suspect_costless_growth, suspect_growth, scales%costless) &
+                          *scales%first_w(:program%n_states)
+      end associate
       if (program%sides%n == program%sides%n_bounds .or. .not. any(grown)) return
       self%settings%rtol = max(self%settings%rtol/100, min(self%settings%rtol, 1.0e-11_wp))
       self%settings%tolerance = max(self%settings%tolerance/100, min(self%settings%tolerance, 1.0e-11_wp))

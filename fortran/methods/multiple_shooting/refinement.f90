@@ -68,9 +68,31 @@ contains
          ratios(k) = max(ratios(k), min(abs(sum(errors(:program%n_states, k)*problem%costates(:, k))) &
                                         /allowed(program%n_states + 1), 1.0e3_wp))
       end do
+      call hold_small_targets(program, problem, errors, rtol, ratios)
       excess = accumulated_error(program, problem, errors, allowed)
       if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share, least_error/rtol)
    end function error_ratios
+
+   !> A state that an equality pins far below its range must keep its relative accuracy on the way down.
+   pure subroutine hold_small_targets(program, problem, errors, rtol, ratios)
+      type(transcription_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: errors(:, :), rtol
+      real(wp), intent(inout) :: ratios(:)
+      real(wp) :: target
+      integer :: side, i
+
+      associate (sides => program%sides, w => problem%point%w, last => size(ratios))
+         do side = sides%n_inequalities + 1, sides%n
+            if (sides%first(side + 1) /= sides%first(side) + 1) cycle
+            i = sides%columns(sides%first(side))
+            if (i > program%steps%shape%n_ode .or. sides%slopes(sides%first(side)) == 0) cycle
+            target = problem%side_sizes(side)/abs(sides%slopes(sides%first(side)))
+            if (target > 1.0e-2_wp*problem%scales%w(i)) cycle
+            ratios = max(ratios, abs(errors(i, :))/(rtol*max(abs(w(i, :last)), abs(w(i, 2:)), target/100)))
+         end do
+      end associate
+   end subroutine hold_small_targets
 
    !> The worst that the errors add up to, over what is allowed.
    pure real(wp) function accumulated_error(program, problem, errors, allowed) result(worst)
