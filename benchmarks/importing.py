@@ -1,9 +1,17 @@
 """What importing dynowrap adds to the import of NumPy."""
 
+import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import dynowrap
+from dynowrap import _core
 
 PROGRAM = """
 from time import perf_counter as now
@@ -18,9 +26,13 @@ print(with_numpy - start, with_package - with_numpy, now() - with_numpy)
 
 
 def main():
-    with tempfile.TemporaryDirectory() as cache:  # With compiled modules, as after an ordinary install.
-        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
-        runs = [subprocess.check_output([sys.executable, "-c", PROGRAM], text=True, env=env).split() for _ in range(15)]
-    numpy, package, ready = [min(map(float, column)) for column in zip(*runs, strict=True)]
-    print(f"NumPy {1e3 * numpy:.0f} ms; dynowrap adds {package / numpy:.2f} of that, "
+    with tempfile.TemporaryDirectory() as folder:  # A copy, because an editable install looks for changes on import.
+        package = shutil.copytree(Path(dynowrap.__file__).parent, Path(folder, "dynowrap"))
+        shutil.copy(_core.__file__, package)
+        compileall.compile_dir(package, quiet=1)
+        env = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(Path(np.__file__).parents[1])])}
+        command = [sys.executable, "-S", "-c", PROGRAM]
+        runs = [subprocess.check_output(command, text=True, env=env).split() for _ in range(15)]
+    numpy, bare, ready = [min(map(float, column)) for column in zip(*runs, strict=True)]
+    print(f"NumPy {1e3 * numpy:.0f} ms; dynowrap adds {bare / numpy:.2f} of that, "
           f"or {ready / numpy:.2f} with Problem and solve loaded")

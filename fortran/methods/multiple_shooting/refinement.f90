@@ -4,7 +4,7 @@ module dynowrap_shooting_refinement
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_explicit, scheme_radau
    use dynowrap_shooting_draft, only: cuts_t
-   use dynowrap_shooting_sampling, only: halving_errors, states_within
+   use dynowrap_shooting_sampling, only: batch, halving_errors, states_within
    use dynowrap_shooting_simulation, only: many_steps, stability_bound
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
@@ -43,8 +43,13 @@ contains
    function step_errors(program) result(errors)
       type(transcription_t), intent(inout) :: program
       real(wp) :: errors(program%n_states + 1, program%nodes - 1)
+      integer :: first, last
 
-      call halving_errors(program%steps, program%nodes - 1, program%columns, program%ends, errors)
+      do first = 1, size(errors, 2), batch
+         last = min(first + batch - 1, size(errors, 2))
+         call halving_errors(program%steps, last - first + 1, program%columns(:, first:last), &
+                             program%ends(:, first:last), errors(:, first:last))
+      end do
       errors(program%steps%shape%n_ode + 1:program%n_states, :) = 0
    end function step_errors
 

@@ -7,7 +7,7 @@ module dynowrap_shooting_sampling
    private
    public :: states_within, even_samples, halving_errors
 
-   integer, parameter :: batch = 64
+   integer, parameter, public :: batch = 64  !! Steps whose scratch space stays in the cache together.
 contains
    !> The integrated states at `fractions` of `steps`, for the point evaluated last.
    subroutine states_within(program, steps, fractions, states)
