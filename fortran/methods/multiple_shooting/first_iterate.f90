@@ -85,7 +85,7 @@ contains
          gap = sum(abs(problem%point%g(:last)*problem%multipliers(:last)))/problem%scales%cost
       end associate
       defect = problem%largest_defect(problem%point)
-      if (defect > small_defect) gap = max(gap, first_gap*defect**3)
+      if (defect > merge(10, 1, problem%is_clear(program))*small_defect) gap = max(gap, first_gap*defect**3)
       gap = min(max(gap, tolerance/10), first_gap)
    end function warm_gap
 

@@ -8,6 +8,7 @@ module dynowrap_barrier_problem
 
    !> Inequalities other than bounds are loosened by this share of their size, so that they always have an interior.
    real(wp), parameter :: loosening = 1.0e-9_wp
+   real(wp), parameter :: clearance = 0.2_wp
 
    !> In the `elastic` problem, which restores feasibility, the cost is the weighted square of the sides' residuals.
    type, public :: barrier_problem_t
@@ -19,7 +20,7 @@ module dynowrap_barrier_problem
       logical :: elastic = .false.
       real(wp) :: elasticity = 1  !! The squared relative residual that costs one half.
    contains
-      procedure, non_overridable :: size_sides, cost_weight, cost_size, gap, set_gap
+      procedure, non_overridable :: size_sides, cost_weight, cost_size, gap, set_gap, is_clear
       procedure, non_overridable :: residuals, largest_defect, infeasibility, merit, errors
    end type barrier_problem_t
 
@@ -63,6 +64,19 @@ contains
 
       self%mu = share*self%cost_size()/max(program%sides%n_inequalities, 1)
    end subroutine set_gap
+
+   !> Whether every inequality is far from its limit, so that the barrier has nothing to do.
+   pure logical function is_clear(self, program)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      integer :: side
+
+      is_clear = .false.
+      do side = 1, program%sides%n_inequalities
+         if (self%point%g(side) < clearance*self%scales%families(program%sides%family(side))) return
+      end do
+      is_clear = .true.
+   end function is_clear
 
    !> What each side lacks of equalling its slack, which is zero for an equality.
    pure subroutine residuals(self, program, point, values)

@@ -156,6 +156,7 @@ contains
       least = self%tolerance/10
       if (program%sides%n_inequalities == 0 .or. gap <= 1.01_wp*least) return
       if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) > barrier_accuracy*gap) return
+      if (gap < 1.0e-2_wp .and. self%search%length == 1 .and. self%problem%is_clear(program)) gap = 0
       gap = min(gap/5, gap**1.5_wp)
       call self%problem%set_gap(program, merge(gap, least, gap > 100*least))
       call self%search%forget()
