@@ -29,8 +29,8 @@ core_modules = {
     'workspace',
   ],
   'methods/multiple_shooting': [
-    'attempt', 'draft', 'fine_steps', 'first_iterate', 'knots', 'lagrangian', 'mesh', 'path_check', 'point_rows',
-    'refinement', 'sampling', 'shooting', 'simulation', 'switches', 'transcription',
+    'attempt', 'convergence', 'draft', 'fine_steps', 'first_iterate', 'knots', 'lagrangian', 'mesh', 'path_check',
+    'point_rows', 'refinement', 'review', 'sampling', 'shooting', 'simulation', 'switches', 'transcription',
   ],
   'methods/seek': [
     'controlled_index', 'fixed_step_index', 'jets', 'response_index', 'response_record', 'sensitivity_equations',

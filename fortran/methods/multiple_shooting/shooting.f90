@@ -7,6 +7,7 @@ module dynowrap_multiple_shooting
    use dynowrap_monitor, only: monitor_t, patient_monitor_t
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
+   use dynowrap_shooting_convergence, only: confirm_growth, converge
    use dynowrap_shooting_knots, only: hermite_knots
    use dynowrap_shooting_simulation, only: choose_scheme, failure_t, simulate
    use dynowrap_shooting_switches, only: switches_t
@@ -158,8 +159,8 @@ contains
       if (source == from_simulation .and. .not. attempt%optimiser%problem%scales%costless) then
          result%has_rival = starts_unstable(self%program, attempt%optimiser%problem%scales%w)
       end if
-      call attempt%converge(self%program, self%switches, monitor, result%status)
-      if (result%status == status_ok) call attempt%confirm_growth(self%program, self%switches, monitor, result%status)
+      call converge(attempt, self%program, self%switches, monitor, result%status)
+      if (result%status == status_ok) call confirm_growth(attempt, self%program, self%switches, monitor, result%status)
       iterations = attempt%optimiser%iterations
       result%detail = attempt%detail
       if (result%status == status_infeasible) call name_conflict(self%program, attempt, result%conflict)
