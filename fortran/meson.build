@@ -1,5 +1,5 @@
 core_modules = {
-  'base': ['kinds', 'lapack', 'linear_algebra', 'memory', 'monitor', 'status'],
+  'base': ['column_operations', 'kinds', 'lapack', 'linear_algebra', 'memory', 'monitor', 'status'],
   'kernels': ['dispatch'],
   'model': ['derivatives', 'difference_model', 'graph', 'linearisation', 'model', 'tape', 'traced_model'],
   'integrate': [
@@ -11,7 +11,7 @@ core_modules = {
   'optimise/interior_point': [
     'barrier_problem', 'filter_search', 'interior_point', 'newton_step', 'scales', 'staged_program',
   ],
-  'optimise/quadratic': ['column_operations', 'dual_qp', 'least_squares_qp', 'orthogonal_basis', 'quadratic_program'],
+  'optimise/quadratic': ['dual_qp', 'least_squares_qp', 'orthogonal_basis', 'quadratic_program'],
   'optimise/seek': ['principal_axes', 'seek', 'seek_cycle', 'seek_ending', 'seek_state'],
   'optimise/sqp': [
     'difference_program', 'nonlinear_program', 'quasi_newton', 'sqp', 'sqp_iteration', 'sqp_merit', 'sqp_point',

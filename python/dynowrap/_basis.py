@@ -56,3 +56,8 @@ def evaluate_within(degrees: Sequence[int], coefficients: Array, index: NDArray[
 def evaluate(degrees: Sequence[int], grid: Array, coefficients: Array, times: Array) -> Array:
     """The controls at `times`, as (len(times), controls)."""
     return evaluate_within(degrees, coefficients, *locate(grid, times))
+
+
+def nearest(points: Array, times: Array) -> Array:
+    """For each time, the nearest of the ascending `points`."""
+    return points[np.searchsorted((points[1:] + points[:-1]) / 2, times)]

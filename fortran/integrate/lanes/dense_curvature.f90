@@ -3,6 +3,7 @@
 !> W is the model's weighted Hessian, and Z the sensitivity of the inputs that W touches. When Z is large and full,
 !> this is several times faster than a tape of the same sums, which no cache holds.
 module dynowrap_dense_curvature
+   use dynowrap_column_operations, only: add_multiple
    use dynowrap_derivatives, only: pattern_t
    use dynowrap_dispatch, only: kernels, kernels_t
    use dynowrap_kinds, only: wp
@@ -62,16 +63,4 @@ contains
                                              hessian)
       end do
    end subroutine multiply
-
-   pure subroutine add_multiple(n, multiple, x, y)
-      integer, intent(in) :: n
-      real(wp), intent(in) :: multiple, x(n)
-      real(wp), intent(inout) :: y(n)
-      integer :: i
-
-      !$omp simd
-      do i = 1, n
-         y(i) = y(i) + multiple*x(i)
-      end do
-   end subroutine add_multiple
 end module dynowrap_dense_curvature

@@ -74,7 +74,7 @@ def breakpoints_of(functions: Sequence[Function], start: float, end: float) -> V
 def on_steps(problem: Problem, times: Vector) -> Vector:
     """The times of a discrete problem's measurements, each moved onto the step that it misses only by rounding."""
     steps = unknowns.grid_of(problem).times
-    nearest = steps[np.searchsorted((steps[1:] + steps[:-1]) / 2, times)]
+    nearest = _basis.nearest(steps, times)
     missed = np.abs(nearest - times) > 1e-9 * (steps[-1] - steps[0])
     if missed.any():
         raise ValueError(

@@ -236,7 +236,7 @@ def _source(function: Function) -> Source:
 
 
 def _has_steps(function: Function) -> bool:
-    return function.record is not None and not set(function.record.code[:, 0].tolist()).isdisjoint(_STEPS)
+    return function.record is not None and function.record.uses_any(_STEPS)
 
 
 def _finite_at_start(function: Function) -> Function:

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from dynowrap import _basis
 from dynowrap._basis import Array
 from dynowrap._engines import Options, Outcome, Simulator, Start, engine_class
 from dynowrap._formulation import Formulation
@@ -68,7 +69,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
 def _check_replay(formulation: Formulation, start: Start, solution: Solution) -> None:
     """Refuse controls that this problem's grid and degrees could only approximate."""
     grid, times = start.grid, solution.t
-    nearest = grid[np.searchsorted((grid[1:] + grid[:-1]) / 2, times)]
+    nearest = _basis.nearest(grid, times)
     gap = max(np.abs(nearest - times).max(), abs(grid[0] - times[0]), abs(grid[-1] - times[-1]))
     degrees = zip(solution._described().degree, formulation.controls.degree, strict=True)
     if gap > 1e-6 * (grid[-1] - grid[0]) or any(given > own for given, own in degrees):

@@ -1,5 +1,6 @@
 """A traced function as integer arrays: what the Fortran graph is built from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -64,5 +65,5 @@ class Record:
     constants: NDArray[np.float64]
     outputs: NDArray[np.int32]
 
-    def uses_any(self, operations: frozenset[int]) -> bool:
-        return not operations.isdisjoint(self.code[:, 0].tolist())
+    def uses_any(self, operations: Iterable[int]) -> bool:
+        return not frozenset(operations).isdisjoint(self.code[:, 0].tolist())

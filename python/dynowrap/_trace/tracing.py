@@ -35,17 +35,12 @@ def inline(record: Record, inputs: Sequence[Any], changes: Changes | None = None
     if len(inputs) != record.n_in:
         raise ValueError(f"The record takes {record.n_in} inputs; got {len(inputs)}.")
     tape = next(filter(is_live, inputs)).tape
-    nodes = [value.node if type(value) is Symbol and value.tape is tape else node_of(tape, value) for value in inputs]
+    nodes = [node_of(tape, value) for value in inputs]
     constants, append = record.constants.tolist(), tape.append
     constant, last_binary, choice, lookup = _DIVIDING_OPERATIONS
-    has_room = tape.size + len(record.code) < tape.direct_until and not changes
     for op, a, b, c in record.code.tolist():
         if op == constant:
             nodes.append(tape.constant(constants[a]))
-        elif op <= last_binary and has_room:  # The usual case, written out.
-            tape.code += (op, nodes[a], nodes[b], 0)
-            nodes.append(tape.size)
-            tape.size += 1
         elif op <= last_binary:
             nodes.append(append(op, nodes[a], nodes[b]))
         elif op == choice:

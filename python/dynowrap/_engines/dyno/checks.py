@@ -20,7 +20,7 @@ _MOST_SAMPLES = 300
 
 
 def _may_use(functions: Iterable[Function], operations: tuple[Op, ...]) -> bool:
-    return any(f.record is None or not set(f.record.code[:, 0].tolist()).isdisjoint(operations) for f in functions)
+    return any(f.record is None or f.record.uses_any(operations) for f in functions)
 
 
 def _gradients(

@@ -76,7 +76,7 @@ def pinned_at_breakpoints(peaks: Array, grid: Array, breakpoints: Array) -> tupl
         return set(), peaks
     times = np.interp(peaks[:, 1] + peaks[:, 2], np.arange(len(grid)), grid)
     beside = 1e-12 * (abs(grid[0]) + grid[-1] - grid[0])
-    nearest = breakpoints[np.searchsorted((breakpoints[1:] + breakpoints[:-1]) / 2, times)]
+    nearest = _basis.nearest(breakpoints, times)
     pinned = np.abs(times - nearest) <= beside
     pairs = zip(peaks[pinned, 0].tolist(), nearest[pinned].tolist(), strict=True)
     return {Site(int(row), PINNED, t + side) for row, t in pairs for side in (-beside, beside)}, peaks[~pinned]

@@ -53,7 +53,7 @@ class Kinks:
         self.count = 0
         for function in f.functions:
             record = function.record
-            if record is None or function is f.initial or _SUSPECTS.isdisjoint(record.code[:, 0].tolist()):
+            if record is None or function is f.initial or not record.uses_any(_SUSPECTS):
                 continue
             if kinks := _kinks_of(record, [False, *[True] * (f.n + f.m), *f.p.free.tolist()]):
                 self._found[function] = self.count, kinks
