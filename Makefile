@@ -19,7 +19,7 @@ help:
 	@echo "make test    run the linters, then the tests on the normal build and on one with run-time checks"
 	@echo "make wheel   build a self-contained wheel in wheelhouse/ and try it in a clean environment"
 	@echo "make bench   time dynowrap beside its peers"
-	@echo "make stub    rewrite python/dynowrap/_core.pyi after a change to a .pyf file"
+	@echo "make stub    rewrite python/dynowrap/_core.pyi after a change to a shim's arguments"
 	@echo "make clean   remove the builds and the virtual environment"
 
 demo: $(VENV)/has-package

@@ -1,4 +1,4 @@
-"""Write python/dynowrap/_core.pyi, the types of the extension, from the hand-written signature files."""
+"""Write python/dynowrap/_core.pyi, the types of the extension, from the shims."""
 
 import contextlib
 import io
@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from numpy.f2py import crackfortran
+from signatures import module_of
 
 ROOT = Path(__file__).resolve().parents[1]
 STUB = ROOT / "python/dynowrap/_core.pyi"
-HEADER = """# Written by `make stub` from fortran/bindings/*.pyf.
+HEADER = """# Written by `make stub` from fortran/bindings/python/*_shims.f90.
 
 from typing import SupportsIndex
 
@@ -23,10 +24,9 @@ Declaration = dict[str, Any]
 
 
 def routines() -> list[Declaration]:
-    body = "\n".join(path.read_text() for path in sorted(ROOT.glob("fortran/bindings/*.pyf")))
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         joined = Path(folder, "_core.pyf")
-        joined.write_text(f"python module _core\ninterface\n{body}\nend interface\nend python module _core\n")
+        joined.write_text(module_of(sorted(ROOT.glob("fortran/bindings/python/*_shims.f90"))))
         (module,) = crackfortran.crackfortran([str(joined)])
     return sorted(module["body"][0]["body"], key=lambda routine: routine["name"])
 

@@ -1,4 +1,4 @@
-!> How a computation ended. `dynowrap._status.Status` has the same numbers.
+!> How a computation ended. `dynowrap._base.status.Status` has the same numbers.
 module dynowrap_status
    implicit none (type, external)
    private

@@ -1,6 +1,6 @@
 """Optimal control, model fitting and boundary value problems from plain Python functions."""
 
-from dynowrap._lazy import lazy_names as _lazy_names
+from dynowrap._base.lazy import lazy_names as _lazy_names
 
 __version__ = "0.1.0"
 
@@ -8,15 +8,15 @@ _HOMES = {
     **dict.fromkeys(
         ["At", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem"], "_problem"
     ),
-    "Signal": "_signal",
-    **dict.fromkeys(["Solution", "load"], "_solution"),
+    "Signal": "_trace.signal",
+    **dict.fromkeys(["Solution", "load"], "_results"),
     **dict.fromkeys(["Solver", "simulate", "solve"], "_solver"),
-    **dict.fromkeys(["SolveWarning", "Status"], "_status"),
+    **dict.fromkeys(["SolveWarning", "Status"], "_base.status"),
     "TraceWarning": "_trace",
     **dict.fromkeys(["Experiment", "FitResult", "fit"], "_fit"),
     "multistart": "_multistart",
-    **dict.fromkeys(["DDASSL", "VODE", "solve_dae"], "_ivp"),
-    "slsqp": "_sqp",
+    **dict.fromkeys(["DDASSL", "VODE", "solve_dae"], "_scipy.ivp"),
+    "slsqp": "_scipy.sqp",
     "legacy": "legacy",
 }
 __all__ = sorted(_HOMES)

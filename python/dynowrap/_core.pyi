@@ -1,4 +1,4 @@
-# Written by `make stub` from fortran/bindings/*.pyf.
+# Written by `make stub` from fortran/bindings/python/*_shims.f90.
 
 from typing import SupportsIndex
 
@@ -11,14 +11,16 @@ def cvp_gradients(
     unknowns: ArrayLike,
     y: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
     m: SupportsIndex,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], int]: ...
 def cvp_knots(
     handle: SupportsIndex,
     tolerance: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[int, int]: ...
 def cvp_new(
     counts: ArrayLike,
@@ -38,7 +40,8 @@ def cvp_optimise(
     tolerance: float,
     iterations: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
     m: SupportsIndex,
 ) -> tuple[
     NDArray[np.float64],
@@ -54,9 +57,10 @@ def cvp_peaks(
     which: SupportsIndex,
     lower: ArrayLike,
     upper: ArrayLike,
-    least: ArrayLike,
+    floor: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], int, int]: ...
 def cvp_set_plan(
     handle: SupportsIndex,
@@ -100,13 +104,14 @@ def cvp_states(
     n_grid: SupportsIndex,
     n_point: SupportsIndex,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float]: ...
-def cvp_table(handle: SupportsIndex, width: SupportsIndex, found: SupportsIndex) -> NDArray[np.float64]: ...
+def cvp_table(handle: SupportsIndex, width: SupportsIndex, count: SupportsIndex) -> NDArray[np.float64]: ...
 def cvp_values(
     handle: SupportsIndex,
     unknowns: ArrayLike,
     step_budget: SupportsIndex,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
     m: SupportsIndex,
 ) -> tuple[NDArray[np.float64], int, int]: ...
 def dop0_solve(
@@ -116,7 +121,8 @@ def dop0_solve(
     settings: ArrayLike,
     most: SupportsIndex,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[
     NDArray[np.float64],
     NDArray[np.float64],
@@ -146,7 +152,8 @@ def fit_minimise(
     goals: ArrayLike,
     counts: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], float, int, int]: ...
 def fit_new(models: ArrayLike, algebraic: SupportsIndex, discrete: SupportsIndex, runs: SupportsIndex) -> int: ...
 def fit_set_run(
@@ -167,7 +174,8 @@ def fit_simulate(
     times: SupportsIndex,
     n_x: SupportsIndex,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], float, int]: ...
 def guide_admit(
     callable: SupportsIndex,
@@ -179,7 +187,8 @@ def guide_admit(
 ) -> tuple[NDArray[np.int32], int]: ...
 def guide_run(
     callable: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
     task: SupportsIndex,
     sizes: ArrayLike,
     info: ArrayLike,
@@ -206,7 +215,8 @@ def ipf1_descend(
     settings: ArrayLike,
     counts: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
     overwrite_unknowns: int = ...,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
 def ivp_free(handle: SupportsIndex) -> None: ...
@@ -249,7 +259,8 @@ def search_interval(
     most: SupportsIndex,
     settings: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], int]: ...
 def seek_fixed_steps(
     handles: ArrayLike,
@@ -264,7 +275,8 @@ def seek_fixed_steps(
     levels: ArrayLike,
     limits: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.int32], NDArray[np.float64]]: ...
 def seek_function(
     handles: ArrayLike,
@@ -273,7 +285,8 @@ def seek_function(
     levels: ArrayLike,
     limits: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.int32]]: ...
 def seek_index_free(handle: SupportsIndex) -> None: ...
 def seek_index_minimise(
@@ -283,7 +296,8 @@ def seek_index_minimise(
     levels: ArrayLike,
     limits: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.int32]]: ...
 def seek_index_new(
     models: ArrayLike,
@@ -302,7 +316,8 @@ def seek_index_replay(
     rows: SupportsIndex,
     room: SupportsIndex,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
 def seek_index_set(
     handle: SupportsIndex,
@@ -365,7 +380,8 @@ def shooting_solve(
     switches: ArrayLike,
     tolerances: ArrayLike,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[NDArray[np.int32], NDArray[np.float64]]: ...
 def sqp_minimize(
     callable: SupportsIndex,
@@ -379,7 +395,8 @@ def sqp_minimize(
     tolerance: float,
     noise: float,
     observer: SupportsIndex,
-    timing: ArrayLike,
+    time_left: float,
+    quiet_time: float,
 ) -> tuple[
     NDArray[np.float64],
     NDArray[np.float64],

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 def run(scenario, folder):
     script = Path(__file__).with_name("memory_scenarios.py")
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(script.parents[1])}
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(script.parents[1] / "support")}
     result = subprocess.run([sys.executable, script, scenario], cwd=folder, env=environment, capture_output=True)
     assert (result.returncode, result.stdout.decode()) == (0, "done\n"), result.stderr.decode()
 

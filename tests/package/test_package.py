@@ -1,12 +1,12 @@
 import ast
 import re
-import runpy
 import subprocess
 import sys
 from importlib import metadata, resources
 from pathlib import Path
 
 import pytest
+import write_stub
 
 import dynowrap as dw
 from dynowrap import _cli, _core
@@ -31,8 +31,7 @@ def test_no_executable_stack_and_no_stop(binary):
 
 
 def test_the_stub_is_current():
-    tool = runpy.run_path(str(ROOT / "tools/write_stub.py"))
-    assert tool["STUB"].read_text() == tool["stub"](), "Run `make stub`."
+    assert write_stub.STUB.read_text() == write_stub.stub(), "Run `make stub`."
 
 
 def test_the_stub_matches_every_export():

@@ -1,8 +1,8 @@
 !> Control vector parameterisation after Fikar and Latifi: an SQP method around the forward and backward passes.
 module dynowrap_dyno
    use dynowrap_dyno_evaluator, only: evaluator_t
-   use dynowrap_dyno_problem, only: dynamic_problem_t, plan_t
-   use dynowrap_dyno_settings, only: optimiser_slsqp, sizes_or_ones
+   use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t
+   use dynowrap_flow_settings, only: optimiser_slsqp, sizes_or_ones
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_kinds, only: wp, is_finite, not_a_number
    use dynowrap_monitor, only: monitor_t

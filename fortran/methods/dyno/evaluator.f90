@@ -1,9 +1,9 @@
 !> The functionals and their gradients as functions of the optimiser's variables.
 module dynowrap_dyno_evaluator
-   use dynowrap_dyno_backward, only: sweep_back
-   use dynowrap_dyno_forward, only: forward_t, step_observer_t
-   use dynowrap_dyno_problem, only: dynamic_problem_t, plan_t
-   use dynowrap_dyno_settings, only: dyno_counters_t, dyno_settings_t, sizes_or_ones
+   use dynowrap_flow_backward, only: sweep_back
+   use dynowrap_flow_forward, only: forward_t, step_observer_t
+   use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t
+   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, sizes_or_ones
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t

@@ -1,6 +1,6 @@
 !> The map from the optimiser's variables y to the unknowns of a plan.
 module dynowrap_dyno_variables
-   use dynowrap_dyno_problem, only: plan_t
+   use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_kinds, only: wp
    implicit none (type, external)
    private

@@ -1,6 +1,6 @@
 !> Events in a fit: where they happen, and how the sensitivities cross them.
 module dynowrap_fit_jumps
-   use dynowrap_consistency, only: solve_algebraic
+   use dynowrap_algebraic, only: solve_algebraic
    use dynowrap_events, only: event_locator_t
    use dynowrap_fit_sensitivity, only: sensitivity_t
    use dynowrap_kinds, only: wp

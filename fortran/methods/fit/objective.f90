@@ -1,7 +1,7 @@
 !> The cost of a fit over all its runs, with its gradient and Gauss-Newton matrix.
 module dynowrap_fit_objective
-   use dynowrap_fit_loss, only: loss_t
-   use dynowrap_fit_marquardt, only: least_squares_t, quadratic_t
+   use dynowrap_loss, only: loss_t
+   use dynowrap_marquardt, only: least_squares_t, quadratic_t
    use dynowrap_fit_run, only: run_t
    use dynowrap_fit_sweep, only: sweep_t, unknowns_t
    use dynowrap_kinds, only: wp, is_finite

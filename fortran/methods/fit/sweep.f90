@@ -1,6 +1,6 @@
 !> Integrates one run and samples what is measured, with its derivatives by the run's unknowns.
 module dynowrap_fit_sweep
-   use dynowrap_consistency, only: solve_algebraic
+   use dynowrap_algebraic, only: solve_algebraic
    use dynowrap_fit_jumps, only: jumps_t
    use dynowrap_fit_run, only: plant_t, run_t
    use dynowrap_fit_sensitivity, only: sensitivity_t

@@ -3,8 +3,8 @@
 from functools import cache
 from importlib import import_module
 
+from dynowrap._base.trajectory import Trajectory
 from dynowrap._engines.protocol import Engine, Options, Outcome, Point, Simulator, Start
-from dynowrap._trajectory import Trajectory
 
 __all__ = ["METHODS", "Engine", "Options", "Outcome", "Point", "Simulator", "Start", "Trajectory", "engine_class"]
 

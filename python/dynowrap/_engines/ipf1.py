@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynowrap import _basis, _limits
+from dynowrap._base import basis, limits
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines.dyno import DynoEngine
+from dynowrap._engines.penalty import ControlMap, Mesh, Minimum, PenaltyProblem
 from dynowrap._engines.protocol import Options, Outcome, Start
 from dynowrap._formulation import Formulation
-from dynowrap._model import Vector
-from dynowrap._penalty import ControlMap, Mesh, Minimum, PenaltyProblem
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._trace.model import Vector
 
 FIRST_CELLS = 50
 MOST_CELLS = 3000
@@ -152,7 +152,7 @@ class Ipf1Engine:
     def _can_refine(self, problem: PenaltyProblem) -> bool:
         values = 2 * len(problem.mesh.times) * (self._formulation.n + self._numbers.shape[1])
         most_cells = max(MOST_CELLS, 8 * self._formulation.intervals)
-        return len(problem.mesh.nodes) < most_cells and values <= _limits.MAX_GRID_VALUES
+        return len(problem.mesh.nodes) < most_cells and values <= limits.MAX_GRID_VALUES
 
     def _guess(self, start: Start, mesh: Mesh) -> tuple[Vector, Vector]:
         coefficients = np.zeros(self._numbers.max(initial=-1) + 1)
@@ -168,14 +168,14 @@ class Ipf1Engine:
         kinks = [t for t in self._formulation.breakpoints if grid[0] < t < grid[-1]]
         terms = max(controls.degree, default=0) + 1
         mesh = Mesh(np.unique([*nodes, *kinks, grid[-1]]), max(3, terms))
-        interval, fraction = _basis.locate(grid, np.append(mesh.times, grid[-1]))
-        basis = np.zeros((len(interval), len(controls.degree), terms))
-        sources = np.zeros(basis.shape, np.intp)
+        interval, fraction = basis.locate(grid, np.append(mesh.times, grid[-1]))
+        shapes = np.zeros((len(interval), len(controls.degree), terms))
+        sources = np.zeros(shapes.shape, np.intp)
         for k, degree in enumerate(controls.degree):
-            basis[:, k, : degree + 1] = _basis.weights(degree, fraction)
+            shapes[:, k, : degree + 1] = basis.weights(degree, fraction)
             sources[:, k, : degree + 1] = self._numbers[interval, controls.offset[k] : controls.offset[k + 1]]
         return PenaltyProblem(
-            self._models, start.x0.guess, start.p.guess, mesh, ControlMap(basis, sources), self._sense
+            self._models, start.x0.guess, start.p.guess, mesh, ControlMap(shapes, sources), self._sense
         )
 
 

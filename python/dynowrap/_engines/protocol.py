@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.trajectory import Trajectory
+from dynowrap._base.watch import Watch
 from dynowrap._formulation import Formulation, Unknowns
-from dynowrap._status import Status
-from dynowrap._trajectory import Trajectory
-from dynowrap._watch import Watch
 
 
 class Options(NamedTuple):
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     p: Unknowns
     lengths: Array  # (intervals,)
     grid: Array  # (intervals + 1,), the times that `lengths` give
-    coefficients: Array  # (intervals, width); see `dynowrap._basis`
+    coefficients: Array  # (intervals, width); see `dynowrap._base.basis`
     states: Array | None = None  # (intervals + 1, n): an earlier solution on `grid`, shifted already
     states_at: Callable[[Array], Array] | None = None  # The same at any times, as (len(times), n). Slower.
     warm: Any = None  # The `Outcome.warm` of this engine class on this formulation. Not shifted; do not change it.

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynowrap._base.watch import Watch
 from dynowrap._fit.objective import Chain, Models, Objective, Recipe
 from dynowrap._fit.study import Run, Study
-from dynowrap._model import Vector
-from dynowrap._watch import Watch
+from dynowrap._trace.model import Vector
 
 _POINTS = 1000
 

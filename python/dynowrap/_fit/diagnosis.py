@@ -4,7 +4,7 @@ import math
 
 from dynowrap._fit.objective import Linearisation, Recipe
 from dynowrap._fit.study import Study
-from dynowrap._model import Vector
+from dynowrap._trace.model import Vector
 
 POOR_SHARE = 0.2
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynowrap._model import Vector
-from dynowrap._problem import Free, checks
-from dynowrap._signal import Signal
+from dynowrap._base import checks
+from dynowrap._problem import Free
+from dynowrap._trace.model import Vector
+from dynowrap._trace.signal import Signal
 
 Override = Sequence[float | Free | None] | Mapping[Any, float | Free] | ArrayLike | Free
 Changes = tuple[float | Free | None, ...] | dict[str | int, float | Free | None]
@@ -106,7 +107,7 @@ class Experiment(checks.Frozen):
         **conditions
             `sigma`, `x0`, `inputs` and `parameters`, as for `Experiment`.
         """
-        from dynowrap._fit.table.reader import Dialect, read_table
+        from dynowrap._io.table.reader import Dialect, read_table
 
         chosen: Any = columns if columns is None or checks.is_sequence(columns) else [columns]
         dialect = Dialect(delimiter, decimal, encoding, time_format, time_unit, origin)
@@ -137,7 +138,7 @@ def _as_experiment(data: Any) -> Experiment:
     if isinstance(data, np.ndarray) and data.ndim == 2 and data.shape[1] > 1:
         return Experiment(data[:, 0], data[:, 1:])
     if hasattr(data, "iloc"):
-        from dynowrap._fit.table.layout import time_candidates
+        from dynowrap._io.table.layout import time_candidates
 
         named = time_candidates([str(name) for name in getattr(data, "columns", ())])
         if len(named) == 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dynowrap._fit.segments import with_measured_x0
 from dynowrap._fit.study import Study
-from dynowrap._model import Vector
+from dynowrap._trace.model import Vector
 
 if TYPE_CHECKING:
     from dynowrap._fit.search import Search

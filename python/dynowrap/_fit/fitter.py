@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from dynowrap._base import checks
+from dynowrap._base.progress import QUIET_SECONDS, someone_is_watching
+from dynowrap._base.status import SolveWarning, Status
+from dynowrap._base.watch import Watch
 from dynowrap._fit.experiment import Experiment, as_experiments
 from dynowrap._fit.objective import LOSSES, Linearisation, Models, Objective, Recipe, Sweep, limits_of
 from dynowrap._fit.result import FitResult
 from dynowrap._fit.search import METHODS, Finding, Search, Settings
 from dynowrap._fit.study import Study
 from dynowrap._fit.uncertainty import Uncertainty, uncertainty_of
-from dynowrap._function import Function, warn_untraced
-from dynowrap._model import Vector
-from dynowrap._problem import Problem, checks
-from dynowrap._progress import QUIET_SECONDS, someone_is_watching
+from dynowrap._problem import Problem
 from dynowrap._solver.observer import Observer, Progress
 from dynowrap._solver.settings import checked_settings
 from dynowrap._solver.solver import outside_stacklevel
-from dynowrap._status import SolveWarning, Status
-from dynowrap._watch import Watch
+from dynowrap._trace.function import Function, warn_untraced
+from dynowrap._trace.model import Vector
 
 _AS_ASKED = (Status.SUCCESS, Status.TIME_LIMIT, Status.STOPPED, Status.MAX_ITERATIONS)
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynowrap._fit.experiment import Changes
-from dynowrap._model import Vector
 from dynowrap._problem import Free
 from dynowrap._problem.problem import Entry, span
+from dynowrap._trace.model import Vector
 
 Indices = NDArray[np.int32]
 

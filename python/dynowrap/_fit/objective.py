@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dynowrap import _core
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._fit.study import Run, Source, Study
-from dynowrap._model import Model, Vector
-from dynowrap._status import Status
+from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.record import Record
-from dynowrap._watch import Watch
 
 LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from dynowrap._plotting import literal, pyplot
+from dynowrap._base.plotting import literal, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from dynowrap._base.watch import Watch
 from dynowrap._fit.objective import Chain, Goal, Models, Objective, Recipe
 from dynowrap._fit.study import Study
-from dynowrap._model import Vector
-from dynowrap._watch import Watch
+from dynowrap._trace.model import Vector
 
 _MOST_WIDENINGS = 14
 _MOST_REFINEMENTS = 40

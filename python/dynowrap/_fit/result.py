@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from dynowrap._base import checks
+from dynowrap._base.status import Status
 from dynowrap._fit import report
 from dynowrap._fit.curves import Curves, curves_of
 from dynowrap._fit.experiment import Experiment
@@ -16,9 +18,7 @@ from dynowrap._fit.profile import Profile
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Layout, Run, Study
 from dynowrap._fit.uncertainty import Uncertainty
-from dynowrap._model import Vector
-from dynowrap._problem import checks
-from dynowrap._status import Status
+from dynowrap._trace.model import Vector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

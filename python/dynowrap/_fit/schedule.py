@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynowrap import _basis
+from dynowrap._base import basis
 from dynowrap._formulation import unknowns
-from dynowrap._function import Function
-from dynowrap._model import Vector
 from dynowrap._problem import Problem
-from dynowrap._signal import Signal
+from dynowrap._trace.function import Function
+from dynowrap._trace.model import Vector
+from dynowrap._trace.signal import Signal
 
 
 class Schedule(NamedTuple):
@@ -58,7 +58,7 @@ def schedule_of(problem: Problem, inputs: Sequence[Signal | float], end: float, 
         degree = max(controls.degree)
 
         def u(times: Vector) -> Vector:
-            return _basis.evaluate(controls.degree, grid, controls.guess, times)
+            return basis.evaluate(controls.degree, grid, controls.guess, times)
 
     if not problem.discrete:
         return _tabulate(breakpoints, start, end, u, degree)
@@ -74,7 +74,7 @@ def breakpoints_of(functions: Sequence[Function], start: float, end: float) -> V
 def on_steps(problem: Problem, times: Vector) -> Vector:
     """The times of a discrete problem's measurements, each moved onto the step that it misses only by rounding."""
     steps = unknowns.grid_of(problem).times
-    nearest = _basis.nearest(steps, times)
+    nearest = basis.nearest(steps, times)
     missed = np.abs(nearest - times) > 1e-9 * (steps[-1] - steps[0])
     if missed.any():
         raise ValueError(

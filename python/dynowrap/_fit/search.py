@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._fit import fallbacks, segments
 from dynowrap._fit.diagnosis import POOR_SHARE, looks_wrong, unexplained_share
 from dynowrap._fit.objective import Chain, Descent, Goal, Linearisation, Models, Objective, Recipe, limits_of
 from dynowrap._fit.study import Run
-from dynowrap._model import Vector
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._trace.model import Vector
 
 METHODS = ("auto", "single-shooting", "multiple-shooting")
 _ITERATIONS_PER_DESCENT = 80

@@ -10,7 +10,7 @@ import numpy as np
 from dynowrap._fit.ledger import Slots
 from dynowrap._fit.objective import Chain, Linearisation, Objective, Recipe, Sweep, columns_of
 from dynowrap._fit.study import Run
-from dynowrap._model import Vector
+from dynowrap._trace.model import Vector
 
 if TYPE_CHECKING:
     from dynowrap._fit.search import Search

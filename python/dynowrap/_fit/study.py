@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap import _limits
+from dynowrap._base import checks, limits
 from dynowrap._fit.experiment import Experiment
 from dynowrap._fit.ledger import Group, Ledger, Slots
 from dynowrap._fit.schedule import Schedule, breakpoints_of, on_steps, schedule_of
-from dynowrap._fit.table.cells import fold, without_unit
 from dynowrap._formulation.formulation import numbered
 from dynowrap._formulation.unknowns import unknowns
-from dynowrap._function import Function
-from dynowrap._model import Vector
-from dynowrap._problem import Problem, checks
+from dynowrap._io.table.cells import fold, without_unit
+from dynowrap._problem import Problem
 from dynowrap._problem.problem import check_states
+from dynowrap._trace.function import Function
+from dynowrap._trace.model import Vector
 from dynowrap._trace.record import Op, Record
 
 MAX_UNKNOWNS = 2_000
@@ -80,7 +80,7 @@ class Study:
         timed = self._trace(problem, observe, [problem.t0, starts[0][0].values, u0, starts[0][1].values], compile)
         functions += timed
         entries = max(self.outputs * sum([len(e.t) for e in experiments]), 30 * self.n) * len(self.names)
-        _limits.check_size("sensitivities (measurements times unknowns)", entries, MAX_SENSITIVITIES)
+        limits.check_size("sensitivities (measurements times unknowns)", entries, MAX_SENSITIVITIES)
         self.compiled = all([function.record is not None for function in functions])
         self.smooth = self.compiled and not any([_has_steps(function) for function in functions])
         self.layouts = [Layout(np.argsort(e.t, kind="stable"), self._columns(e, experiments[0])) for e in experiments]
@@ -135,7 +135,7 @@ class Study:
             starts.append((Slots(initials[i].value, 0 * x0.unknown) if i in initials else x0, p_slots))
         if not ledger.names:
             raise ValueError("There is nothing to fit: make an entry of `parameters` or `x0` a Free.")
-        _limits.check_size("unknowns in a fit", len(ledger.names), MAX_UNKNOWNS)
+        limits.check_size("unknowns in a fit", len(ledger.names), MAX_UNKNOWNS)
         self.names, self.unknowns = tuple(ledger.names), unknowns(ledger.entries)
         self.is_parameter = np.array(ledger.is_parameter)
         self.common_p = starts[0][1] if len(starts) == 1 else parameters.common()

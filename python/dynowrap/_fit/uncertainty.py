@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Study
-from dynowrap._model import Vector
+from dynowrap._trace.model import Vector
 
 Mask = NDArray[np.bool_]
 _LEAST_EFFECT = 1e-8  # Of an unknown on the data, when it changes by its own size.

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynowrap import _limits
-from dynowrap._basis import Array
+from dynowrap._base import checks, limits
+from dynowrap._base.basis import Array
+from dynowrap._base.checks import ModelFunction
 from dynowrap._formulation import rows, unknowns
 from dynowrap._formulation.rows import Rows
-from dynowrap._function import Function
-from dynowrap._problem import At, Periodic, Problem, checks
-from dynowrap._problem.checks import ModelFunction
+from dynowrap._problem import At, Periodic, Problem
 from dynowrap._problem.problem import check_states
+from dynowrap._trace.function import Function
 from dynowrap._trace.results import is_domain_error
 
 _OPEN_HORIZON = 100  # With no upper bound on tf, breakpoints are sought over so many times the guessed horizon.
@@ -158,7 +158,7 @@ class Formulation:
             else:
                 function = self._later(constraint.f, name, self.grid.tf if time is None else time, None)
             total += function.n_out
-            _limits.check_size("constraint rows", total, _limits.MAX_CONSTRAINT_ROWS)
+            limits.check_size("constraint rows", total, limits.MAX_CONSTRAINT_ROWS)
             if function.n_out:  # An empty list of obstacles, say, constrains nothing.
                 found.append(rows.rows_of(constraint, function, name, time))
         return tuple(found)

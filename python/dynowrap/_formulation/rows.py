@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 from dynowrap._formulation.unknowns import Grid, frozen
-from dynowrap._function import Function
 from dynowrap._problem import At, Constraint, Periodic
 from dynowrap._problem.constraints import Kind, per_row
+from dynowrap._trace.function import Function
 
 
 class Rows(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap import _basis
-from dynowrap._basis import Array
-from dynowrap._problem import At, Control, Free, Problem, checks
+from dynowrap._base import basis, checks
+from dynowrap._base.basis import Array
+from dynowrap._problem import At, Control, Free, Problem
 from dynowrap._problem.problem import Entry, span
 from dynowrap._problem.unknowns import ControlGuess
 
@@ -38,7 +38,7 @@ class Grid(NamedTuple):
 
 
 class Controls(NamedTuple):
-    """The controls; `dynowrap._basis` describes their coefficients."""
+    """The controls; `dynowrap._base.basis` describes their coefficients."""
 
     degree: tuple[int, ...]
     continuous: tuple[bool, ...]  # Never with degree 0.
@@ -163,7 +163,7 @@ def sample(guess: ControlGuess, control: Control, grid: Array, discrete: bool, n
     """The coefficients (intervals, degree + 1) of one control that follow `guess`."""
     values = np.empty((len(grid) - 1, control.degree + 1))
     if callable(guess):
-        times = grid[:-1, None] + np.diff(grid)[:, None] * (0.0 if discrete else _basis.nodes(control.degree))
+        times = grid[:-1, None] + np.diff(grid)[:, None] * (0.0 if discrete else basis.nodes(control.degree))
         values.flat[:] = [checks.finite(guess(t), f"{name}({t:g})") for t in times.ravel().tolist()]
     else:
         values[:] = np.reshape(guess, (-1, 1))

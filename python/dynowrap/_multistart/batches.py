@@ -3,7 +3,7 @@
 import pickle
 from typing import Any
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 from dynowrap._multistart.jobs import Job
 
 

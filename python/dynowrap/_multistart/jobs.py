@@ -7,19 +7,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Outcome, Start
 from dynowrap._formulation import Unknowns
 from dynowrap._formulation.formulation import initial_at
 from dynowrap._formulation.unknowns import join, stretch
 from dynowrap._multistart.sampling import spread, unit_points
 from dynowrap._problem import Problem
-from dynowrap._solution import Solution
+from dynowrap._results import Solution
 from dynowrap._solver import Solver
 from dynowrap._solver.observer import Observer
-from dynowrap._status import Status
 from dynowrap._trace import TraceWarning
-from dynowrap._watch import Watch
 
 _CONTROL_LEVELS = 6  # Independent values on every interval would all average out to the same mid-range control.
 _DECADES = 2.0

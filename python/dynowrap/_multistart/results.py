@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynowrap._solution import Solution
+from dynowrap._results import Solution
 
 _SAME_COST = 1e-4
 _SAME_PLACE = 0.05

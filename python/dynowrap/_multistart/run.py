@@ -9,14 +9,14 @@ from contextlib import closing
 from time import monotonic
 from typing import Any
 
-from dynowrap import _limits
+from dynowrap._base import checks, limits
+from dynowrap._base.progress import QUIET_SECONDS, open_bar, someone_is_watching
+from dynowrap._base.status import SolveWarning
 from dynowrap._multistart.batches import Batch, Parcel, Raised
 from dynowrap._multistart.jobs import FitJob, Job, SolveJob
 from dynowrap._multistart.results import Results
-from dynowrap._problem import Problem, checks
-from dynowrap._progress import QUIET_SECONDS, open_bar, someone_is_watching
+from dynowrap._problem import Problem
 from dynowrap._solver.solver import outside_stacklevel
-from dynowrap._status import SolveWarning
 
 MAX_STARTS = 1_000_000
 _LEAST_BATCHES = 32
@@ -63,13 +63,13 @@ def multistart(
         One `SolveWarning` is issued if no start succeeds.
     """
     starts = checks.count(starts, "starts", 1)
-    _limits.check_size("`starts`", starts, MAX_STARTS)
+    limits.check_size("`starts`", starts, MAX_STARTS)
     seed = None if seed is None else checks.count(seed, "seed")
     workers = None if workers is None else checks.count(workers, "workers", 1)
     progress = None if progress is None else checks.flag(progress, "progress")
     executor = _as_executor(executor, workers)
     job: Job = SolveJob(problem, options) if data is None else FitJob(problem, data, options)
-    _limits.check_size("starting values (starts times unknowns)", starts * job.starts_width, _limits.MAX_GRID_VALUES)
+    limits.check_size("starting values (starts times unknowns)", starts * job.starts_width, limits.MAX_GRID_VALUES)
     points, parcel = job.starts(starts, seed), Parcel(job)
     size = min(max(starts // _LEAST_BATCHES, 1), _LARGEST_BATCH)
     batches = [Batch(parcel, first, points[first : first + size]) for first in range(0, starts, size)]

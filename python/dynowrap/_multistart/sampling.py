@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 
 _MOST_SOBOL_DIMENSIONS = 1000
 

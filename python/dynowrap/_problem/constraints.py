@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Literal
 
 from numpy.typing import ArrayLike
 
-from dynowrap._problem import checks
-from dynowrap._problem.checks import ModelFunction
+from dynowrap._base import checks
+from dynowrap._base.checks import ModelFunction
 
 Kind = Literal["final", "at", "path", "integral", "periodic"]
 Limit = float | tuple[float, ...]

@@ -6,9 +6,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dynowrap import _limits
-from dynowrap._problem import checks
-from dynowrap._problem.checks import ModelFunction
+from dynowrap._base import checks, limits
+from dynowrap._base.checks import ModelFunction
 from dynowrap._problem.constraints import Constraint, Event, Periodic
 from dynowrap._problem.unknowns import Control, Free
 
@@ -87,10 +86,10 @@ class Problem(checks.Frozen):
         events: Sequence[Event] | Event = (),
     ) -> None:
         states, state_names = (
-            (checks.function(x0, "x0", "p"), None) if callable(x0) else _named(x0, "x0", _entry, _limits.MAX_STATES)
+            (checks.function(x0, "x0", "p"), None) if callable(x0) else _named(x0, "x0", _entry, limits.MAX_STATES)
         )
-        inputs, control_names = _named(controls, "controls", _control, _limits.MAX_CONTROLS)
-        constants, parameter_names = _named(parameters, "parameters", _entry, _limits.MAX_PARAMETERS)
+        inputs, control_names = _named(controls, "controls", _control, limits.MAX_CONTROLS)
+        constants, parameter_names = _named(parameters, "parameters", _entry, limits.MAX_PARAMETERS)
         vars(self).update(
             dynamics=checks.function(dynamics, "dynamics"),
             x0=states,
@@ -137,14 +136,14 @@ def check_states(problem: Problem, n: int) -> None:
     """The checks that need the number of states, which is known late when `x0` is a function."""
     if n == 0:
         raise ValueError("`x0` is empty; a problem needs at least one state.")
-    _limits.check_size("states", n, _limits.MAX_STATES)
+    limits.check_size("states", n, limits.MAX_STATES)
     if problem.algebraic > n:
         raise ValueError(f"`algebraic` is {problem.algebraic}, but `x0` has only {n} states.")
     width = n + sum([control.degree + 1 for control in problem.controls])
-    _limits.check_size(
+    limits.check_size(
         "values on the grid (intervals times states and controls)",
         interval_count(problem) * width,
-        _limits.MAX_GRID_VALUES,
+        limits.MAX_GRID_VALUES,
     )
 
 
@@ -161,7 +160,7 @@ def _named(given: Any, name: str, convert: Callable[[Any, str], Any], limit: int
         elif not hasattr(given, "__len__"):
             given = [entry for entry, _ in zip(given, range(limit + 1), strict=False)]
     if len(given) > limit:
-        _limits.check_size("states in `x0`" if name == "x0" else f"`{name}`", len(given), limit)
+        limits.check_size("states in `x0`" if name == "x0" else f"`{name}`", len(given), limit)
     keys = names or range(len(given))
     return tuple([convert(entry, f"{name}[{key!r}]") for key, entry in zip(keys, given, strict=True)]), names
 
@@ -192,9 +191,9 @@ def _instances(given: Any, name: str, kinds: tuple[type, ...], wanted: str) -> t
 def _intervals(given: Any) -> int | tuple[Entry, ...]:
     if not checks.is_sequence(given):
         number = checks.count(given, "intervals", 1)
-        _limits.check_size("`intervals`", number, _limits.MAX_INTERVALS)
+        limits.check_size("`intervals`", number, limits.MAX_INTERVALS)
         return number
-    lengths, _ = _named(given, "intervals", _entry, _limits.MAX_INTERVALS)
+    lengths, _ = _named(given, "intervals", _entry, limits.MAX_INTERVALS)
     if not lengths:
         raise ValueError("`intervals` is empty; give a count or at least one length.")
     for i, length in enumerate(lengths):

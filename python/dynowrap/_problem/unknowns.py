@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynowrap._limits import MAX_DEGREE
-from dynowrap._problem import checks
+from dynowrap._base import checks
+from dynowrap._base.limits import MAX_DEGREE
 
 ControlGuess = float | tuple[float, ...] | Callable[[float], Any]
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from dynowrap._base.status import Status
 from dynowrap._engines import Outcome, Point, Start
 from dynowrap._formulation import Formulation
-from dynowrap._function import Function
-from dynowrap._status import Status
+from dynowrap._trace.function import Function
 from dynowrap._trace.results import is_domain_error
 
 _MOST_NAMED = 8

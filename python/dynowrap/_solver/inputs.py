@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dynowrap._base import checks
+from dynowrap._base.checks import ModelFunction
 from dynowrap._formulation.formulation import numbered
-from dynowrap._problem import At, Constraint, Control, Event, Problem, checks
-from dynowrap._problem.checks import ModelFunction
+from dynowrap._problem import At, Constraint, Control, Event, Problem
 from dynowrap._problem.problem import interval_count
 from dynowrap._problem.unknowns import ControlGuess, control_guess
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynowrap._progress import open_bar
+from dynowrap._base.progress import open_bar
 
 
 class Progress(NamedTuple):

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dynowrap._base import checks
 from dynowrap._engines import METHODS, Options
-from dynowrap._problem import checks
 from dynowrap._solver.observer import Progress
 
 _MOST_ITERATIONS = 2**30  # Fortran counts them in 32 bits.

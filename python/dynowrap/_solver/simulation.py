@@ -4,20 +4,20 @@ from typing import Any, cast
 
 import numpy as np
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Options, Outcome, Simulator, Start, engine_class
 from dynowrap._formulation import Formulation
 from dynowrap._formulation.unknowns import sample
-from dynowrap._function import warn_untraced
 from dynowrap._problem import Problem
 from dynowrap._problem.unknowns import ControlGuess
-from dynowrap._solution import Solution
+from dynowrap._results import Solution
 from dynowrap._solver import endings, inputs, starts
 from dynowrap._solver.settings import checked_settings
 from dynowrap._solver.solver import Override, hides_exceptions, outside_stacklevel, warn_failed
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._trace.function import warn_untraced
 
 
 def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Override = None, **options: Any) -> Solution:
@@ -69,7 +69,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
 def _check_replay(formulation: Formulation, start: Start, solution: Solution) -> None:
     """Refuse controls that this problem's grid and degrees could only approximate."""
     grid, times = start.grid, solution.t
-    nearest = _basis.nearest(grid, times)
+    nearest = basis.nearest(grid, times)
     gap = max(np.abs(nearest - times).max(), abs(grid[0] - times[0]), abs(grid[-1] - times[-1]))
     degrees = zip(solution._described().degree, formulation.controls.degree, strict=True)
     if gap > 1e-6 * (grid[-1] - grid[0]) or any(given > own for given, own in degrees):

@@ -10,17 +10,18 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from dynowrap._base import checks
+from dynowrap._base.progress import QUIET_SECONDS, someone_is_watching
+from dynowrap._base.status import SolveWarning, Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Engine, Outcome, Start, engine_class
 from dynowrap._formulation import Formulation
-from dynowrap._function import warn_untraced
-from dynowrap._problem import Problem, checks
-from dynowrap._progress import QUIET_SECONDS, someone_is_watching
-from dynowrap._solution import Solution
+from dynowrap._problem import Problem
+from dynowrap._results import Solution
 from dynowrap._solver import endings, starts
 from dynowrap._solver.observer import Observer, Progress
 from dynowrap._solver.settings import checked_settings
-from dynowrap._status import SolveWarning, Status
-from dynowrap._watch import Watch
+from dynowrap._trace.function import warn_untraced
 
 Override = ArrayLike | Mapping[str, float] | None
 _AUTO = ("multiple-shooting", "dyno")

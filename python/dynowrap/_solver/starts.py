@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis, checks
+from dynowrap._base.basis import Array
 from dynowrap._engines import Start
 from dynowrap._formulation import Formulation, Unknowns
 from dynowrap._formulation.formulation import initial_at
 from dynowrap._formulation.unknowns import join, stretch
-from dynowrap._problem import checks
-from dynowrap._solution import Solution
+from dynowrap._results import Solution
 
 
 def with_overrides(formulation: Formulation, start: Start, x0: Any, p: Any, clip: bool = True) -> Start:
@@ -143,7 +142,7 @@ def _resampled(formulation: Formulation, earlier: Solution, grid: Array, shift: 
     inset = np.minimum(np.maximum(1e-9 * lengths, 4 * math.ulp(np.abs(grid).max())), lengths / 2)
     for k, degree in enumerate(controls.degree):
         # The end nodes are drawn in a little, so that each takes its own side of a jump.
-        offsets = np.clip(lengths * _basis.nodes(degree), inset, lengths - inset)
+        offsets = np.clip(lengths * basis.nodes(degree), inset, lengths - inset)
         times = _earlier_times(earlier, grid, shift, (grid[:-1, None] + offsets).ravel())
         values = earlier.control(times)[:, k].reshape(-1, degree + 1)
         if controls.continuous[k]:

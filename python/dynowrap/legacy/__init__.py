@@ -1,6 +1,6 @@
 """The five historical codes, under their own names and conventions."""
 
-from dynowrap._lazy import lazy_names as _lazy_names
+from dynowrap._base.lazy import lazy_names as _lazy_names
 
 _HOMES = {
     "dyno": "_dyno",

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from dynowrap import _core, _limits
-from dynowrap._arguments import budget, finite_array, finite_vector, non_negative
-from dynowrap._function import Function, warn_untraced
-from dynowrap._problem.checks import finite
-from dynowrap._status import Status
+from dynowrap import _core
+from dynowrap._base import limits
+from dynowrap._base.arrays import budget, finite_array, finite_vector, non_negative
+from dynowrap._base.checks import finite
+from dynowrap._base.status import Status
+from dynowrap._trace.function import Function, warn_untraced
 from dynowrap.legacy import _supplied
 
 MAX_ITERATIONS = 10_000_000  # The history has a row for each.
@@ -74,7 +75,7 @@ def dop0(
         raise ValueError(f"`u` must have shape (N, m) with at least one step and control; got shape {guess.shape}.")
     guess = guess.reshape(len(guess), -1)
     (steps, m), n = guess.shape, len(start)
-    _limits.check_size("values on the grid", steps * (n + m), _limits.MAX_GRID_VALUES)
+    limits.check_size("values on the grid", steps * (n + m), limits.MAX_GRID_VALUES)
     settings = finite(k, "k"), non_negative(tol, "tol")
     if k == 0:
         raise ValueError("`k` must be positive to minimise or negative to maximise; got 0.")

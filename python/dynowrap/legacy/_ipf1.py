@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.optimize import OptimizeResult
 
-from dynowrap import _limits
-from dynowrap._arguments import budget, finite_array, finite_vector, non_negative
-from dynowrap._function import Function, warn_untraced
-from dynowrap._model import Vector
-from dynowrap._penalty import ControlMap, Mesh, PenaltyProblem
-from dynowrap._problem.checks import count, finite, positive
-from dynowrap._status import Status
+from dynowrap._base import limits
+from dynowrap._base.arrays import budget, finite_array, finite_vector, non_negative
+from dynowrap._base.checks import count, finite, positive
+from dynowrap._base.status import Status
+from dynowrap._engines.penalty import ControlMap, Mesh, PenaltyProblem
+from dynowrap._trace.function import Function, warn_untraced
+from dynowrap._trace.model import Vector
 from dynowrap.legacy import _supplied
 
 _MESSAGES = {
@@ -140,8 +140,8 @@ def ipf1(
 
 def _grid(t0: Any, tf: Any, steps: Any, width: int) -> Vector:
     steps = count(steps, "steps", least=1)
-    _limits.check_size("steps", steps, _limits.MAX_INTERVALS)
-    _limits.check_size("values on the grid", 2 * steps * width, _limits.MAX_GRID_VALUES)
+    limits.check_size("steps", steps, limits.MAX_INTERVALS)
+    limits.check_size("values on the grid", 2 * steps * width, limits.MAX_GRID_VALUES)
     t = np.linspace(finite(t0, "t0"), finite(tf, "tf"), steps + 1)
     if not np.all(np.diff(t) > 16 * np.spacing(np.abs(t).max())):
         raise ValueError(f"`tf` must lie after `t0`, with room for {steps} steps; got t0={t0} and tf={tf}.")

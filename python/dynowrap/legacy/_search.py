@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
-from dynowrap._arguments import budget, finite_vector
-from dynowrap._model import Model, Vector
-from dynowrap._problem.checks import finite, positive
-from dynowrap._status import Status
+from dynowrap._base.arrays import budget, finite_vector
+from dynowrap._base.checks import finite, positive
+from dynowrap._base.status import Status
+from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.results import checked, is_domain_error
 from dynowrap.legacy import _supplied
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._arguments import seconds
-from dynowrap._function import Function
-from dynowrap._model import Model
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._base.arrays import seconds
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
+from dynowrap._trace.function import Function
+from dynowrap._trace.model import Model
 
 INTERRUPTIONS = {
     Status.MAX_ITERATIONS: "The limit on iterations was reached; raise `max_iterations`.",

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
 from dynowrap._engines.dyno.layout import Coordinates
 from dynowrap._engines.dyno.session import Optimum, Pass
 from dynowrap._engines.dyno.transcription import Transcription, unless_interrupted
-from dynowrap._function import Function
-from dynowrap._status import Status
+from dynowrap._trace.function import Function
 from dynowrap._trace.record import Op
 
 _JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)

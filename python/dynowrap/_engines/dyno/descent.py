@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
 from dynowrap._engines.dyno import checks, scaling
 from dynowrap._engines.dyno.layout import Coordinates
 from dynowrap._engines.dyno.polynomials import broken_limits
@@ -13,7 +14,6 @@ from dynowrap._engines.dyno.session import Optimum, Pass
 from dynowrap._engines.dyno.sites import around_peaks, pinned_at_breakpoints
 from dynowrap._engines.dyno.transcription import Interrupted, Transcription, unless_interrupted
 from dynowrap._engines.protocol import Point
-from dynowrap._status import Status
 
 _MOST_ROUNDS = 40
 _MOST_DERIVATIVES = 50_000_000

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines.dyno import guesses
 from dynowrap._engines.dyno.descent import Budget, Descent
 from dynowrap._engines.dyno.layout import Layout
@@ -17,8 +19,6 @@ from dynowrap._engines.dyno.table import Site
 from dynowrap._engines.dyno.transcription import INTERRUPTIONS, Interrupted, Transcription
 from dynowrap._engines.protocol import Options, Outcome, Start
 from dynowrap._formulation import Formulation
-from dynowrap._status import Status
-from dynowrap._watch import Watch
 
 _MAX_UNKNOWNS, _MAX_ROWS = 3000, 10000
 _TOLERANCE, _RTOL, _SIMULATION_RTOL = 1e-9, 1e-9, 1e-10

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 from dynowrap._engines.dyno.layout import Layout
 from dynowrap._engines.protocol import Start
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 from dynowrap._engines.protocol import Start
 from dynowrap._formulation import Formulation
 

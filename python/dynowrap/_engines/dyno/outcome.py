@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines.dyno.descent import Descent
 from dynowrap._engines.dyno.polynomials import broken_limits
 from dynowrap._engines.dyno.session import Pass
 from dynowrap._engines.dyno.transcription import Interrupted, Transcription
 from dynowrap._engines.protocol import Outcome
-from dynowrap._status import Status
-from dynowrap._watch import Watch
 
 _GRACE_SECONDS = 0.25  # Past the time limit, for describing the best point.
 _BLOWN_UP = 1e30  # Times its size: a state this large failed by growing, whatever then overflowed.

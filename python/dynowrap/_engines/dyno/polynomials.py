@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
 from dynowrap._formulation import Controls
 
 
@@ -24,11 +24,11 @@ class Limit(NamedTuple):
 @cache
 def _powers(degree: int) -> Array:
     """From the values at the nodes to the coefficients of powers of (fraction - 1/2)."""
-    return np.asarray(np.linalg.inv(polynomial.polyvander(_basis.nodes(degree) - 0.5, degree)), np.float64)
+    return np.asarray(np.linalg.inv(polynomial.polyvander(basis.nodes(degree) - 0.5, degree)), np.float64)
 
 
 def slope_weights(degree: int, fractions: Array) -> Array:
-    """The derivatives of `_basis.weights` by the fraction."""
+    """The derivatives of `basis.weights` by the fraction."""
     return polynomial.polyvander(fractions - 0.5, degree - 1) @ polynomial.polyder(_powers(degree))
 
 
@@ -41,7 +41,7 @@ def first_limits(controls: Controls, intervals: int) -> Iterator[Limit]:
     for k, degree in enumerate(controls.degree):
         if _has_rate(controls, k):
             for interval in range(intervals - (degree == 0)):
-                for fraction in _basis.nodes(max(degree - 1, 0)).tolist():
+                for fraction in basis.nodes(max(degree - 1, 0)).tolist():
                     yield Limit(k, interval, fraction, True)
 
 

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
 from dynowrap._engines.dyno.layout import Coordinates
 from dynowrap._engines.dyno.session import Pass
 from dynowrap._engines.dyno.table import numbered_rows
 from dynowrap._engines.dyno.transcription import Transcription
-from dynowrap._function import Function
-from dynowrap._status import Status
+from dynowrap._trace.function import Function
 
 ROUGH_RTOL = 1e-6
 _NUDGE = 0.01
@@ -227,7 +227,7 @@ def _variation(
     """The median, over some grid points, of the summed changes of each output."""
     f, layout, model = task.formulation, task.layout, task.session.models[function]
     times = result.grid[places]
-    controls = _basis.evaluate(f.controls.degree, result.grid, layout.coefficients(plan), times)
+    controls = basis.evaluate(f.controls.degree, result.grid, layout.coefficients(plan), times)
     points = np.column_stack(
         (times, result.states[places], controls, np.tile(layout.parameters(plan), (len(times), 1)))
     )

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap import _basis, _core
-from dynowrap._basis import Array
+from dynowrap import _core
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.trajectory import Trajectory
+from dynowrap._base.watch import Watch
 from dynowrap._engines.dyno.layout import Coordinates, Layout
 from dynowrap._engines.dyno.table import Table
 from dynowrap._engines.protocol import Point
 from dynowrap._formulation import Formulation
-from dynowrap._function import Function
-from dynowrap._status import Status
-from dynowrap._trajectory import Trajectory
-from dynowrap._watch import Watch
+from dynowrap._trace.function import Function
 
 ANY_STEPS = 2**31 - 1
 
@@ -67,7 +68,7 @@ class Session:
             -1.0 if f.maximize else 1.0,
             [model.handle for model in self.models.values()],
             f.controls.offset,
-            [node for degree in f.controls.degree for node in _basis.nodes(degree)],
+            [node for degree in f.controls.degree for node in basis.nodes(degree)],
             [self.numbers[function] for function in self.integrands],
             [k for e in f.events for k in (self.numbers[e.condition], self.numbers[e.jump], e.direction)],
         )

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
 from dynowrap._engines.dyno.session import Session
 from dynowrap._engines.dyno.table import PINNED, Site, numbered_rows
 from dynowrap._engines.protocol import Start
@@ -63,10 +63,10 @@ def _collocation(controls: Controls, reads: list[int]) -> list[float]:
     freedom = [degree + 1 - joined for degree, joined in zip(controls.degree, controls.continuous, strict=True)]
     if not reads:
         movable = [count for k, count in enumerate(freedom) if controls.lower[k] < controls.upper[k]]
-        return _basis.nodes(min(movable, default=1))[1:].tolist()
+        return basis.nodes(min(movable, default=1))[1:].tolist()
     k = max(reads, key=freedom.__getitem__)
     if controls.continuous[k]:
-        return _basis.nodes(freedom[k])[1:].tolist()
+        return basis.nodes(freedom[k])[1:].tolist()
     return (0.5 + 0.5 * np.polynomial.legendre.leggauss(freedom[k])[0]).tolist()
 
 
@@ -76,7 +76,7 @@ def pinned_at_breakpoints(peaks: Array, grid: Array, breakpoints: Array) -> tupl
         return set(), peaks
     times = np.interp(peaks[:, 1] + peaks[:, 2], np.arange(len(grid)), grid)
     beside = 1e-12 * (abs(grid[0]) + grid[-1] - grid[0])
-    nearest = _basis.nearest(breakpoints, times)
+    nearest = basis.nearest(breakpoints, times)
     pinned = np.abs(times - nearest) <= beside
     pairs = zip(peaks[pinned, 0].tolist(), nearest[pinned].tolist(), strict=True)
     return {Site(int(row), PINNED, t + side) for row, t in pairs for side in (-beside, beside)}, peaks[~pinned]

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
 from dynowrap._engines.dyno.layout import Layout
 from dynowrap._engines.dyno.polynomials import Limit, slope_weights
 from dynowrap._formulation import Formulation, Rows
-from dynowrap._function import Function
+from dynowrap._trace.function import Function
 
 PINNED = -1  # In place of an interval, for a site that keeps its time while the grid moves.
 
@@ -108,7 +108,7 @@ class Table:
         if degree == 0:
             terms = [(entries[interval, 0], -1.0), (entries[interval + 1, 0], 1.0)]
         else:
-            weights = (slope_weights if on_rate else _basis.weights)(degree, np.array([fraction]))[0]
+            weights = (slope_weights if on_rate else basis.weights)(degree, np.array([fraction]))[0]
             terms = list(zip(entries[interval], weights, strict=True))
         if not on_rate:
             row = self._new_row(controls.lower[k], controls.upper[k], kind)
@@ -126,7 +126,7 @@ class Table:
         for mark in sorted(self._sampled):
             sampled += self._sampled[mark]
             marks.append((*mark, len(sampled)))
-        return np.array(self._linear, float).ravel(), np.array(sampled, float).ravel(), np.array(marks, float).ravel()
+        return np.reshape(self._linear, (-1, 3)).T, np.reshape(sampled, (-1, 3)).T, np.reshape(marks, (-1, 5)).T
 
     def widen(self, leeway: Array) -> None:
         """Move both limits of each of the user's rows outward."""

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
 from dynowrap._engines.dyno.layout import Layout
 from dynowrap._engines.dyno.polynomials import first_limits
 from dynowrap._engines.dyno.session import ANY_STEPS, Pass, Session
 from dynowrap._engines.dyno.table import Site, Table, numbered_rows
 from dynowrap._engines.protocol import Options
-from dynowrap._status import Status
 
 INTERRUPTIONS = (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
 _TIGHTEST_RTOL = 1e-12

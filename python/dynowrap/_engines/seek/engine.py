@@ -4,13 +4,19 @@ import math
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Options, Outcome, Point, Start
+from dynowrap._engines.principal_planes import (
+    MAX_SENSITIVITIES,
+    MAX_UNKNOWNS,
+    Settings,
+    default_iterations,
+    sensitivities,
+)
 from dynowrap._engines.seek.index import Index, Response, Variables
 from dynowrap._formulation import Formulation
-from dynowrap._seek import MAX_SENSITIVITIES, MAX_UNKNOWNS, Settings, default_iterations, sensitivities
-from dynowrap._status import Status
-from dynowrap._watch import Watch
 
 _TOL = 1e-8
 _TIGHTEST_RTOL = 1e-13
@@ -88,7 +94,7 @@ class SeekEngine:
 
     def _relayed(self, watch: Watch, done: int) -> Watch:
         """The same watch, told the iterations of all passes, and a sum of squares as a violation."""
-        observer, (remaining, delay) = watch.arguments()
+        observer, remaining, delay = watch.arguments()
         residuals = bool(self._formulation.constraints)
 
         def relay(iteration: int, value: float, _: float) -> bool:

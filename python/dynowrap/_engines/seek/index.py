@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynowrap import _core
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.trajectory import undefined_until
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Start, Trajectory
+from dynowrap._engines.principal_planes import Run, Settings, input_ranges, ranged, run
 from dynowrap._formulation import Formulation
-from dynowrap._function import Function
-from dynowrap._seek import Run, Settings, input_ranges, ranged, run
-from dynowrap._status import Status
-from dynowrap._trajectory import undefined_until
-from dynowrap._watch import Watch
+from dynowrap._trace.function import Function
 
 _FIRST_ROOM = 2000  # Knots; a response that has more is integrated again.
 

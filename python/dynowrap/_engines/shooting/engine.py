@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Options, Outcome, Start
 from dynowrap._engines.shooting.kinks import Kinks, Measures
 from dynowrap._engines.shooting.layout import Layout, Tables
 from dynowrap._engines.shooting.program import RATES_JUMP, Program
 from dynowrap._formulation import Formulation
-from dynowrap._status import Status
-from dynowrap._watch import Watch
 
 MAX_NODE_SIZE = 600  # The work and memory of a step grow with its square, or faster.
 TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 1000

@@ -15,7 +15,7 @@ _INSIDE = 1e-11  # So far into its step, a node sees the right side of a limit t
 
 
 class Place(IntEnum):
-    """As in fortran/methods/multiple_shooting/point_rows.f90. A positive place is a pinned time, counted from 1."""
+    """As in fortran/methods/shooting/point_rows.f90. A positive place is a pinned time, counted from 1."""
 
     START = -1
     PATH = -2

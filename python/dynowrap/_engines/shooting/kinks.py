@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 from dynowrap._formulation import Formulation
-from dynowrap._function import Function
-from dynowrap._model import Model
 from dynowrap._trace import inline
 from dynowrap._trace.elementary import isnan, logical_or, maximum, minimum, select, sqrt
+from dynowrap._trace.function import Function
+from dynowrap._trace.model import Model
 from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.tables import lookup
 

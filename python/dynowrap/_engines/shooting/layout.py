@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynowrap._basis import Array
+from dynowrap._base.basis import Array
 from dynowrap._engines import Start
 from dynowrap._engines.shooting.kinks import Kinks
 from dynowrap._formulation import Formulation

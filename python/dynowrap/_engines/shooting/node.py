@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap import _basis
+from dynowrap._base import basis
 from dynowrap._engines.shooting.layout import Layout
-from dynowrap._function import Function
-from dynowrap._model import Model
 from dynowrap._trace import inline, trace
+from dynowrap._trace.function import Function
+from dynowrap._trace.model import Model
 from dynowrap._trace.record import Record
 
-_NODE_DATA = 10  # `n_node_data` in fortran/methods/multiple_shooting/transcription.f90, which gives their order.
+_NODE_DATA = 10  # `n_node_data` in fortran/methods/shooting/transcription.f90, which gives their order.
 
 
 class Node:
@@ -54,7 +54,7 @@ class Node:
     def rate_of(self, k: int) -> Any:
         """du/dt of a polynomial control."""
         values = self.coefficients[k]
-        points = _basis.nodes(len(values) - 1).tolist()
+        points = basis.nodes(len(values) - 1).tolist()
         slope = sum(
             value * _factors(points, i, self._fraction, without=j) / (points[i] - points[j])
             for i, value in enumerate(values)
@@ -69,7 +69,7 @@ def _factors(points: list[float], i: int, fraction: Any, without: int = -1) -> A
 
 
 def _polynomial(values: list[Any], fraction: Any) -> Any:
-    points = _basis.nodes(len(values) - 1).tolist()
+    points = basis.nodes(len(values) - 1).tolist()
     return sum([value * _factors(points, i, fraction) for i, value in enumerate(values)])
 
 

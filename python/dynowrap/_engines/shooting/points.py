@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dynowrap import _basis
-from dynowrap._basis import Array
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
 from dynowrap._engines.shooting.functions import Group, Place
 from dynowrap._engines.shooting.layout import Layout
 from dynowrap._trace.record import Record, operands_of
@@ -45,4 +45,4 @@ def _collocation(layout: Layout, jumps: bool) -> list[float]:
     size = max([degree + (not joined) for degree, joined in shapes], default=1)
     if jumps and not any(controls.continuous):
         return (np.polynomial.legendre.leggauss(size)[0] / 2 + 0.5).tolist()
-    return _basis.nodes(size)[1:].tolist()  # Each interval's start is settled by the interval before.
+    return basis.nodes(size)[1:].tolist()  # Each interval's start is settled by the interval before.

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynowrap import _basis, _core
-from dynowrap._basis import Array
+from dynowrap import _core
+from dynowrap._base import basis
+from dynowrap._base.basis import Array
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
 from dynowrap._engines import Outcome, Point, Start, Trajectory
 from dynowrap._engines.shooting import functions
 from dynowrap._engines.shooting.functions import Place
 from dynowrap._engines.shooting.layout import Layout, Tables
 from dynowrap._engines.shooting.node import model_of, record_of
 from dynowrap._engines.shooting.points import interval_points
-from dynowrap._status import Status
-from dynowrap._watch import Watch
 
-# In the order of fortran/methods/multiple_shooting/attempt.f90.
+# In the order of fortran/methods/shooting/attempt.f90.
 _DETAILS = (
     "",
     "The dynamics or the running cost jump where a state crosses a threshold, which multiple shooting cannot"
@@ -121,9 +122,9 @@ class Program:
     def _place_failure(self, outcome: Outcome, t: float, w: Array, start: Start) -> None:
         layout = self._layout
         if outcome.status == Status.NOT_FINITE:
-            _, fraction = _basis.locate(outcome.grid, np.array([t]))
+            _, fraction = basis.locate(outcome.grid, np.array([t]))
             degrees, first = layout.formulation.controls.degree, np.zeros(1, np.intp)
-            u = _basis.evaluate_within(degrees, w[None, layout.coefficients], first, fraction)[0]
+            u = basis.evaluate_within(degrees, w[None, layout.coefficients], first, fraction)[0]
             outcome.not_finite_at = Point(t, w[layout.states], u, layout.parameters(w, start))
         else:
             outcome.failed_at = t

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dynowrap._arguments import real_array
-from dynowrap._model import Vector
+from dynowrap._base.arrays import real_array
+from dynowrap._trace.model import Vector
 
 PRINT_LEVEL, UNIT, INTERPOLATION, OPTIMISED, SUPPLIED = 3, 4, 6, 7, 16
 LARGEST = 2**31 - 1

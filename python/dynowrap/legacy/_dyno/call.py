@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult
 
 from dynowrap import _core
-from dynowrap._model import Model, Vector
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
+from dynowrap._trace.model import Model, Vector
 from dynowrap.legacy._dyno.arguments import LARGEST
 from dynowrap.legacy._dyno.routines import Routines
 
@@ -58,7 +58,7 @@ class Call:
             handles = [tape.handle if tape else 0 for tape in tapes or [None] * (3 + sizes.ntime)]
             with np.errstate(all="ignore"):
                 ifail = _core.guide_run(
-                    id(routines), self.watch.arguments()[1], task, sizes, info, routines.costi is not None,
+                    id(routines), *self.watch.arguments()[1:], task, sizes, info, routines.costi is not None,
                     np.array(handles, np.int64), self.ista, unknowns, self.lower, self.upper, rw, iw, lw,
                 )  # fmt: skip
             if ifail == Status.BAD_ARGUMENT:

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from dynowrap._model import Vector
+from dynowrap._trace.model import Vector
 from dynowrap._trace.results import FLOAT, checked, is_domain_error
 from dynowrap.legacy._dyno.arguments import Sizes
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dynowrap._function import Function, warn_untraced
-from dynowrap._model import Model, Vector
+from dynowrap._trace.function import Function, warn_untraced
+from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.results import is_domain_error
 from dynowrap.legacy._dyno.routines import Routine, Routines
 

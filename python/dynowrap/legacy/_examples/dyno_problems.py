@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._model import Vector
+from dynowrap._trace.model import Vector
 
 Arguments = dict[str, Any]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._function import Function
-from dynowrap._model import Model
+from dynowrap._trace.function import Function
+from dynowrap._trace.model import Model
 from dynowrap.legacy._examples.check import Check, Publication
 from dynowrap.legacy._seek import prseek, seek, tpseek
 from dynowrap.legacy._seek.expression import parse_text

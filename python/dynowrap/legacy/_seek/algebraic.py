@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
-from dynowrap._arguments import finite_vector
-from dynowrap._function import Function, warn_untraced
-from dynowrap._model import Model, Vector
-from dynowrap._problem.checks import flag, show
-from dynowrap._seek import Settings, input_ranges, ranged, run
-from dynowrap._sqp.statement import read_bounds
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._base.arrays import finite_vector
+from dynowrap._base.checks import flag, show
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
+from dynowrap._engines.principal_planes import Settings, input_ranges, ranged, run
+from dynowrap._scipy.sqp.statement import read_bounds
+from dynowrap._trace.function import Function, warn_untraced
+from dynowrap._trace.model import Model, Vector
 from dynowrap.legacy._seek.common import result_of, settings_of, watch_of
 from dynowrap.legacy._seek.expression import parse_text
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dynowrap._arguments import budget, non_negative, seconds
-from dynowrap._limits import check_size
-from dynowrap._model import Vector
-from dynowrap._problem.checks import finite
-from dynowrap._seek import MAX_UNKNOWNS, Run, Settings, default_iterations
-from dynowrap._sqp.minimize import scipy_observer
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._base.arrays import budget, non_negative, seconds
+from dynowrap._base.checks import finite
+from dynowrap._base.limits import check_size
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
+from dynowrap._engines.principal_planes import MAX_UNKNOWNS, Run, Settings, default_iterations
+from dynowrap._scipy.sqp.minimize import scipy_observer
+from dynowrap._trace.model import Vector
 
 _MESSAGES = {
     Status.SUCCESS: "Converged to a minimum.",

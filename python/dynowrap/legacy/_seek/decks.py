@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dynowrap._limits import MAX_INTERVALS, MAX_STATES
-from dynowrap._model import Model, Vector
-from dynowrap._seek import MAX_UNKNOWNS, Settings, default_iterations
+from dynowrap._base.limits import MAX_INTERVALS, MAX_STATES
+from dynowrap._base.watch import Watch
+from dynowrap._engines.principal_planes import MAX_UNKNOWNS, Settings, default_iterations
+from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.record import Record
 from dynowrap._trace.tape import Tape, TooManyOperations
-from dynowrap._watch import Watch
 from dynowrap.legacy._seek import algebraic, dynamic
 from dynowrap.legacy._seek.cards import INTEGER_WIDTH, REAL_WIDTH, Cards, decode, integer, real
 from dynowrap.legacy._seek.expression import parse

@@ -8,15 +8,23 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from dynowrap import _core
-from dynowrap._arguments import finite_vector
-from dynowrap._function import Function, warn_untraced
-from dynowrap._limits import MAX_GRID_VALUES, MAX_INTERVALS, MAX_PARAMETERS, MAX_STATES, check_size
-from dynowrap._model import Model, Vector
-from dynowrap._problem.checks import count, finite, flag
-from dynowrap._seek import MAX_SENSITIVITIES, MAX_UNKNOWNS, Settings, input_ranges, ranged, run, sensitivities
-from dynowrap._sqp.statement import read_bounds
-from dynowrap._status import Status
-from dynowrap._watch import Watch
+from dynowrap._base.arrays import finite_vector
+from dynowrap._base.checks import count, finite, flag
+from dynowrap._base.limits import MAX_GRID_VALUES, MAX_INTERVALS, MAX_PARAMETERS, MAX_STATES, check_size
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
+from dynowrap._engines.principal_planes import (
+    MAX_SENSITIVITIES,
+    MAX_UNKNOWNS,
+    Settings,
+    input_ranges,
+    ranged,
+    run,
+    sensitivities,
+)
+from dynowrap._scipy.sqp.statement import read_bounds
+from dynowrap._trace.function import Function, warn_untraced
+from dynowrap._trace.model import Model, Vector
 from dynowrap.legacy._seek.common import result_of, settings_of, watch_of
 
 

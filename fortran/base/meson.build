@@ -1,0 +1,10 @@
+core_sources += files(
+  'column_operations.f90',
+  'damped_newton.f90',
+  'kinds.f90',
+  'lapack.f90',
+  'linear_algebra.f90',
+  'memory.f90',
+  'monitor.f90',
+  'status.f90',
+)

@@ -1,0 +1,348 @@
+!> The forward pass: states and integrals from t0 to the end, restarted at every discontinuity.
+module dynowrap_flow_forward
+   use dynowrap_flow_history, only: history_t
+   use dynowrap_flow_marks, only: place_marks
+   use dynowrap_flow_motion, only: choose_stepper, motion_t
+   use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, samples_t, stage_t
+   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, sizes_or_ones
+   use dynowrap_events, only: event_locator_t
+   use dynowrap_kinds, only: wp, all_finite, not_a_number
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_status, only: status_ok, status_bad_argument, status_integration_failed, status_not_finite
+   use dynowrap_stepper, only: stepper_t
+   implicit none (type, external)
+   private
+
+   !> Sees each interval's start and the end of every step.
+   type, abstract, public :: step_observer_t
+   contains
+      procedure(observe_interface), deferred :: observe
+   end type step_observer_t
+
+   type, extends(event_locator_t) :: locator_t
+      type(motion_t), pointer :: motion => null()
+   contains
+      procedure :: conditions
+   end type locator_t
+
+   type, public :: forward_t
+      type(motion_t) :: motion
+      type(history_t) :: history
+      type(samples_t) :: samples
+      integer, allocatable :: order(:)       !! The marks, in time order.
+      real(wp), allocatable :: starts(:, :)  !! The state with which each interval is entered.
+      real(wp) :: t = 0                      !! How far the pass came,
+      real(wp), allocatable :: x(:), integrals(:)  !! and with what.
+      integer :: steps = 0
+      integer :: step_budget = huge(1)       !! A pass that needs more steps fails.
+      class(stepper_t), allocatable, private :: stepper
+      type(locator_t), private :: locator
+      class(step_observer_t), pointer, private :: observer => null()
+      integer, private :: next_mark = 1
+      logical, private :: has_events = .false., resume = .false.
+   contains
+      procedure :: run, repeat_interval
+   end type forward_t
+
+   abstract interface
+      recursive subroutine observe_interface(self, stage, t, x, integrals, status)
+         import :: stage_t, step_observer_t, wp
+         implicit none (type, external)
+         class(step_observer_t), intent(inout) :: self
+         type(stage_t), intent(in) :: stage
+         real(wp), intent(in) :: t, x(:), integrals(:)
+         integer, intent(out) :: status
+      end subroutine observe_interface
+   end interface
+contains
+   recursive subroutine run(self, problem, plan, settings, counters, monitor, values, status, observer)
+      class(forward_t), target, intent(inout) :: self
+      class(dynamic_problem_t), target, intent(inout) :: problem
+      type(plan_t), intent(in) :: plan
+      type(dyno_settings_t), intent(in) :: settings
+      type(dyno_counters_t), intent(inout) :: counters
+      class(monitor_t), intent(inout) :: monitor
+      real(wp), intent(out) :: values(0:)
+      integer, intent(out) :: status
+      class(step_observer_t), target, intent(inout), optional :: observer
+      integer :: j
+
+      values = not_a_number
+      counters%forward_passes = counters%forward_passes + 1
+      call prepare(self, problem, plan, settings, status)
+      if (present(observer)) self%observer => observer
+      do j = 1, size(plan%lengths)
+         if (status /= status_ok) exit
+         self%starts(:, j) = self%x
+         if (settings%reintegrate) call forget(self)
+         call cross_interval(self, plan, j, counters, monitor, status)
+      end do
+      self%observer => null()
+      if (status == status_ok) call problem%point_values(plan, self%samples, values, status)
+      if (status /= status_ok) return
+      values(problem%integrand_row) = values(problem%integrand_row) + self%integrals
+      if (.not. all_finite(values)) status = status_not_finite
+   end subroutine run
+
+   !> Compute one interval's history again, in place of what is kept.
+   recursive subroutine repeat_interval(self, plan, interval, counters, monitor, status)
+      class(forward_t), target, intent(inout) :: self
+      type(plan_t), intent(in) :: plan
+      integer, intent(in) :: interval
+      type(dyno_counters_t), intent(inout) :: counters
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+
+      counters%reintegrations = counters%reintegrations + 1
+      call forget(self)
+      self%x = self%starts(:, interval)
+      self%integrals = 0
+      self%steps = 0
+      self%next_mark = count(self%samples%interval < interval) + 1
+      call cross_interval(self, plan, interval, counters, monitor, status)
+   end subroutine repeat_interval
+
+   subroutine forget(self)
+      type(forward_t), intent(inout) :: self
+
+      call self%history%clear()
+      self%resume = .false.
+   end subroutine forget
+
+   subroutine prepare(self, problem, plan, settings, status)
+      type(forward_t), target, intent(inout) :: self
+      class(dynamic_problem_t), target, intent(inout) :: problem
+      type(plan_t), intent(in) :: plan
+      type(dyno_settings_t), intent(in) :: settings
+      integer, intent(out) :: status
+      real(wp) :: row_size(0:problem%n_constraints)
+
+      self%t = problem%t0
+      self%steps = 0
+      self%next_mark = 1
+      self%resume = .false.
+      self%integrals = spread(0.0_wp, 1, size(problem%integrand_row))
+      self%x = spread(0.0_wp, 1, problem%n_states + problem%n_algebraic)
+      self%starts = spread(self%x, 2, size(plan%lengths))
+      call self%history%prepare(problem%n_states, problem%n_algebraic, settings%interpolation, settings%max_saved)
+      call self%motion%attach(problem, plan, status)
+      call place_marks(problem%marks, plan, problem%t0, self%motion%margin, size(self%x), self%samples, self%order)
+      if (status == status_ok .and. .not. all_finite(plan%flat())) status = status_not_finite
+      if (status == status_ok .and. any(plan%lengths < 0)) status = status_bad_argument
+      if (status == status_ok) call choose_stepper(settings, self%stepper, status)
+      if (status /= status_ok) return
+      row_size = sizes_or_ones(settings%row_size, size(row_size))
+      call self%stepper%prepare(self%motion, settings%rtol, settings%atol* &
+                                [sizes_or_ones(settings%state_size, problem%n_states), &
+                                 row_size(problem%integrand_row)], status)
+      self%has_events = allocated(problem%event_direction)
+      if (self%has_events) self%has_events = size(problem%event_direction) > 0
+      self%locator%motion => self%motion
+      if (status == status_ok .and. self%has_events) then
+         call self%locator%prepare(problem%event_direction, problem%n_states, status)
+      end if
+   end subroutine prepare
+
+   recursive subroutine cross_interval(self, plan, interval, counters, monitor, status)
+      type(forward_t), target, intent(inout) :: self
+      type(plan_t), intent(in) :: plan
+      integer, intent(in) :: interval
+      type(dyno_counters_t), intent(inout) :: counters
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+      integer :: event, knots_before, steps_before
+
+      knots_before = self%history%n_knots
+      steps_before = self%steps
+      self%t = self%samples%grid(interval - 1)
+      call self%motion%enter_interval(plan, interval, self%t)
+      call monitor%poll(status)
+      associate (problem => self%motion%problem, stage => self%motion%stage, finish => self%samples%grid(interval))
+         if (status == status_ok .and. problem%starts_afresh(interval)) then
+            call problem%initial_state(stage, self%x, status)
+            if (status == status_ok .and. .not. all_finite(self%x)) status = status_not_finite
+         end if
+         do while (status == status_ok)
+            call cross_leg(self, next_stop(self%motion, self%t, finish), finish, monitor, event, status)
+            if (status == status_ok .and. event /= 0) call problem%jump(event, stage, self%t, self%x, status)
+            if (event == 0 .and. self%t == finish) exit
+         end do
+      end associate
+      counters%forward_steps = counters%forward_steps + self%steps - steps_before
+      counters%saved_on_interval = max(counters%saved_on_interval, self%history%n_knots - knots_before)
+      counters%saved = max(counters%saved, self%history%n_knots)
+   end subroutine cross_interval
+
+   !> The first breakpoint after t, or the interval's end.
+   pure real(wp) function next_stop(motion, t, finish)
+      type(motion_t), intent(in) :: motion
+      real(wp), intent(in) :: t, finish
+      integer :: low, high, middle
+
+      next_stop = finish
+      if (.not. allocated(motion%problem%breakpoints) .or. motion%problem%discrete) return
+      associate (times => motion%problem%breakpoints)
+         low = 1
+         high = size(times) + 1
+         do while (low < high)
+            middle = (low + high)/2
+            if (times(middle) > t + motion%margin) then
+               high = middle
+            else
+               low = middle + 1
+            end if
+         end do
+         if (low > size(times)) return
+         if (times(low) < finish - motion%margin) next_stop = times(low)
+      end associate
+   end function next_stop
+
+   !> Go on to `t_stop` or to the first event before it.
+   recursive subroutine cross_leg(self, t_stop, finish, monitor, event, status)
+      type(forward_t), target, intent(inout) :: self
+      real(wp), intent(in) :: t_stop, finish
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: event, status
+
+      event = 0
+      call self%motion%enter_leg(self%t, t_stop)
+      call settle_here(self, status)
+      if (status /= status_ok) return
+      call self%history%open_leg(self%motion%stage%index, self%t, self%x, self%next_mark, status)
+      if (status == status_ok) call observe_here(self, status)
+      if (status /= status_ok) return
+      do while (mark_is_due(self, self%t))
+         call take_sample(self, self%x)
+      end do
+      if (self%motion%problem%discrete) then
+         call map_state(self, status)
+      else if (t_stop - self%t > self%motion%margin/8) then
+         call integrate(self, t_stop, monitor, event, status)
+      end if
+      if (status /= status_ok) return
+      if (event == 0) self%t = t_stop
+      call settle_here(self, status)
+      if (status /= status_ok) return
+      do while (event == 0 .and. self%t == finish .and. self%next_mark <= size(self%order))
+         if (self%samples%interval(self%order(self%next_mark)) /= self%motion%stage%index) exit
+         call take_sample(self, self%x)
+      end do
+      call self%history%close_leg(self%t, self%x, self%next_mark - 1, event, status)
+   end subroutine cross_leg
+
+   recursive subroutine map_state(self, status)
+      type(forward_t), intent(inout) :: self
+      integer, intent(out) :: status
+      real(wp) :: rates(self%motion%n)
+
+      call self%motion%rates_at(self%t, self%x, rates, status)
+      if (status /= status_ok) return
+      self%x = rates(:size(self%x))
+      self%integrals = self%integrals + rates(size(self%x) + 1:)
+   end subroutine map_state
+
+   recursive subroutine integrate(self, t_stop, monitor, event, status)
+      type(forward_t), target, intent(inout) :: self
+      real(wp), intent(in) :: t_stop
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: event, status
+      real(wp) :: t_event
+
+      event = 0
+      self%stepper%max_step = self%motion%longest_step()
+      call self%stepper%start(self%motion, self%t, [self%x(:self%motion%block), self%integrals], status, self%resume)
+      if (status == status_ok .and. self%has_events) call self%locator%arm(self%stepper, status, resume=self%resume)
+      self%resume = .true.
+      do while (status == status_ok .and. self%t /= t_stop .and. event == 0)
+         call self%stepper%step(self%motion, t_stop, status)
+         if (status == status_ok .and. self%has_events) call self%locator%locate(self%stepper, event, t_event, status)
+         if (status /= status_ok) return
+         if (event == 0) t_event = self%stepper%t
+         call accept_step(self, t_event, event /= 0 .or. t_event == t_stop, status)
+         if (status == status_ok .and. self%steps > self%step_budget) status = status_integration_failed
+         if (status == status_ok .and. mod(self%steps, 4) == 0) call monitor%poll(status)
+      end do
+   end subroutine integrate
+
+   !> Take over the stepper's last step as far as t.
+   recursive subroutine accept_step(self, t, is_last, status)
+      type(forward_t), intent(inout) :: self
+      real(wp), intent(in) :: t
+      logical, intent(in) :: is_last
+      integer, intent(out) :: status
+      real(wp) :: y(self%motion%n)
+
+      self%steps = self%steps + 1
+      do while (mark_is_due(self, t))
+         associate (t_mark => self%samples%t(self%order(self%next_mark)))
+            call self%stepper%interpolate(t_mark, y)
+            call self%motion%complete(t_mark, y, status)
+         end associate
+         if (status /= status_ok) return
+         call take_sample(self, self%motion%x)
+      end do
+      y = self%stepper%y
+      if (t /= self%stepper%t) call self%stepper%interpolate(t, y)
+      call self%motion%complete(t, y, status)
+      if (status /= status_ok) return
+      self%t = t
+      self%x = self%motion%x
+      self%motion%anchor = self%x
+      self%integrals = y(self%motion%block + 1:)
+      call self%history%add_step(self%stepper, t, self%x, is_last, status)
+      if (status == status_ok) call observe_here(self, status)
+   end subroutine accept_step
+
+   !> Whether the next mark lies on this interval by t. One at the interval's end waits for any jump there.
+   pure logical function mark_is_due(self, t)
+      type(forward_t), intent(in) :: self
+      real(wp), intent(in) :: t
+
+      mark_is_due = self%next_mark <= size(self%order)
+      if (.not. mark_is_due) return
+      associate (k => self%order(self%next_mark), samples => self%samples)
+         mark_is_due = samples%interval(k) == self%motion%stage%index .and. samples%t(k) <= t &
+                       .and. samples%fraction(k) < 1
+      end associate
+   end function mark_is_due
+
+   pure subroutine take_sample(self, x)
+      type(forward_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+
+      self%samples%x(:, self%order(self%next_mark)) = x
+      self%next_mark = self%next_mark + 1
+   end subroutine take_sample
+
+   recursive subroutine settle_here(self, status)
+      type(forward_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (self%motion%problem%n_algebraic == 0) return
+      call self%motion%problem%settle(self%motion%stage, self%motion%inside(self%t), self%x, status)
+      self%motion%x = self%x
+      self%motion%anchor = self%x
+      self%motion%t_settled = self%t
+   end subroutine settle_here
+
+   recursive subroutine observe_here(self, status)
+      type(forward_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (.not. associated(self%observer)) return
+      call self%observer%observe(self%motion%stage, self%t, self%x, self%integrals, status)
+   end subroutine observe_here
+
+   recursive subroutine conditions(self, t, y, g, status)
+      class(locator_t), intent(inout) :: self
+      real(wp), intent(in) :: t
+      real(wp), contiguous, intent(in) :: y(:)
+      real(wp), contiguous, intent(out) :: g(:)
+      integer, intent(out) :: status
+
+      call self%motion%complete(t, y, status)
+      if (status == status_ok) call self%motion%problem%conditions(self%motion%stage, t, self%motion%x, g, status)
+   end subroutine conditions
+end module dynowrap_flow_forward

@@ -1,0 +1,92 @@
+!> Where the marks fall on a plan's grid.
+module dynowrap_flow_marks
+   use dynowrap_dynamic_problem, only: mark_t, plan_t, samples_t
+   use dynowrap_kinds, only: wp, not_a_number
+   implicit none (type, external)
+   private
+   public :: place_marks
+contains
+   !> Fill in all of `samples` but the states, and list the marks in the order in which they are reached.
+   pure subroutine place_marks(marks, plan, t0, margin, width, samples, order)
+      type(mark_t), intent(in) :: marks(:)
+      type(plan_t), intent(in) :: plan
+      real(wp), intent(in) :: t0, margin
+      integer, intent(in) :: width
+      type(samples_t), intent(out) :: samples
+      integer, allocatable, intent(inout) :: order(:)  !! An earlier order makes the sorting quick.
+      integer :: k
+
+      allocate (samples%grid(0:size(plan%lengths)), samples%t(size(marks)))
+      allocate (samples%x(width, size(marks)), source=not_a_number)
+      samples%grid(:) = grid_of(t0, plan%lengths)
+      samples%margin = margin
+      samples%interval = marks%interval
+      samples%fraction = marks%place
+      samples%moves = marks%interval /= 0
+      do k = 1, size(marks)
+         if (marks(k)%interval == 0) call find_time(marks(k)%place, margin, k, samples)
+         associate (j => samples%interval(k), s => samples%fraction(k))
+            samples%t(k) = min(samples%grid(j - 1) + s*plan%lengths(j), samples%grid(j))
+            if (s == 1) samples%t(k) = samples%grid(j)
+         end associate
+      end do
+      if (allocated(order)) then
+         if (size(order) /= size(marks)) deallocate (order)
+      end if
+      if (.not. allocated(order)) order = [(k, k=1, size(marks))]
+      call sort(samples, order)
+   end subroutine place_marks
+
+   !> Compensated sums, so that many equal lengths still meet a breakpoint that they should.
+   pure function grid_of(t0, lengths) result(grid)
+      real(wp), intent(in) :: t0, lengths(:)
+      real(wp) :: grid(0:size(lengths)), lost, term
+      integer :: j
+
+      grid(0) = t0
+      lost = 0
+      do j = 1, size(lengths)
+         term = lengths(j) + lost
+         grid(j) = max(grid(j - 1) + term, grid(j - 1))
+         lost = term - (grid(j) - grid(j - 1))
+      end do
+   end function grid_of
+
+   !> A grid point belongs to the interval that it starts; a time past the end stays at the end.
+   pure subroutine find_time(t, margin, k, samples)
+      real(wp), intent(in) :: t, margin
+      integer, intent(in) :: k
+      type(samples_t), intent(inout) :: samples
+      integer :: j
+
+      associate (grid => samples%grid, last => ubound(samples%grid, 1))
+         j = 1 + count(grid(1:last - 1) <= t + margin)
+         samples%interval(k) = j
+         samples%moves(k) = t > grid(last) + margin
+         if (t >= grid(last) - margin) then
+            samples%fraction(k) = 1
+         else if (t <= grid(j - 1) + margin) then
+            samples%fraction(k) = 0
+         else
+            samples%fraction(k) = (t - grid(j - 1))/(grid(j) - grid(j - 1))
+         end if
+      end associate
+   end subroutine find_time
+
+   pure subroutine sort(samples, order)
+      type(samples_t), intent(in) :: samples
+      integer, intent(inout) :: order(:)
+      integer :: i, k, mark
+
+      do k = 2, size(order)
+         mark = order(k)
+         do i = k - 1, 1, -1
+            if (samples%interval(order(i)) < samples%interval(mark)) exit
+            if (samples%interval(order(i)) == samples%interval(mark) &
+                .and. samples%fraction(order(i)) <= samples%fraction(mark)) exit
+            order(i + 1) = order(i)
+         end do
+         order(i + 1) = mark
+      end do
+   end subroutine sort
+end module dynowrap_flow_marks

@@ -1,0 +1,15 @@
+core_sources += files(
+  'automatic.f90',
+  'consistency.f90',
+  'ddassl.f90',
+  'dormand_prince.f90',
+  'gill.f90',
+  'implicit_system.f90',
+  'integrators.f90',
+  'multistep.f90',
+  'nordsieck.f90',
+  'runge_kutta.f90',
+  'stepper.f90',
+  'system.f90',
+  'vode.f90',
+)

@@ -1,0 +1,280 @@
+!> Integrates a guess step by step, which gives the first mesh and states and tells whether the model is stiff.
+module dynowrap_shooting_simulation
+   use dynowrap_algebraic, only: solve_algebraic
+   use dynowrap_kinds, only: wp, all_finite
+   use dynowrap_lane_steps, only: scheme_discrete, scheme_explicit, scheme_radau
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_shooting_draft, only: cuts_t, draft_t
+   use dynowrap_shooting_mesh, only: duration_of, node_t, time_of
+   use dynowrap_shooting_sampling, only: halving_errors
+   use dynowrap_status, only: must_unwind, status_integration_failed, status_not_finite, status_ok, status_too_large
+   use dynowrap_step_graph, only: clock_size
+   use dynowrap_transcription, only: transcription_t
+   implicit none (type, external)
+   private
+   public :: choose_scheme, simulate, node_limit, probe_not_finite, step_growth
+
+   !> Step length times spectral radius, above which stability rather than accuracy holds an explicit step back.
+   real(wp), parameter, public :: stability_bound = 2
+   integer, parameter, public :: many_steps = 12  !! In one control interval.
+   real(wp), parameter, public :: shortest_part = 1.0e-13_wp
+   integer, parameter :: status_stiff = -1, trusted_steps = 4
+
+   !> Where an integration gave up.
+   type, public :: failure_t
+      real(wp) :: time = 0
+      real(wp), allocatable :: w(:)
+   end type failure_t
+
+   type :: walk_t
+      real(wp), allocatable :: column(:), peaks(:)
+      real(wp), allocatable :: change(:)  !! Of the states in the last step whose error was estimated.
+      integer :: trust = 0                !! So many more steps like it need no estimate.
+      real(wp) :: tolerance = 0, length = huge(1.0_wp), longest = huge(1.0_wp)
+      type(cuts_t) :: cuts
+   end type walk_t
+contains
+   pure integer function node_limit(program)
+      type(transcription_t), intent(in) :: program
+
+      node_limit = 20000 + 40*(size(program%first_grid) + size(program%plan%pins))
+   end function node_limit
+
+   !> How much longer the next step may be than one whose error was so many tolerances.
+   pure real(wp) function step_growth(error)
+      real(wp), intent(in) :: error
+
+      step_growth = min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp)))
+   end function step_growth
+
+   !> Select the steps for a draft. Algebraic states at its first node are made consistent.
+   subroutine choose_scheme(program, draft, stiff, status)
+      type(transcription_t), intent(inout) :: program
+      type(draft_t), intent(inout) :: draft
+      logical, intent(in) :: stiff
+      integer, intent(out) :: status
+      real(wp) :: column(program%steps%height)
+      integer :: pairing(program%steps%shape%n_algebraic), scheme
+
+      scheme = merge(scheme_radau, scheme_explicit, stiff .or. size(pairing) > 0)
+      if (program%discrete) scheme = scheme_discrete
+      if (size(pairing) > 0) then
+         column = 0
+         column(:program%n) = draft%w(:program%n, 1)
+         call program%write_data(draft%nodes(1), column)
+         call settle(program, column, status)
+         if (status /= status_ok) return
+         draft%w(:program%n, 1) = column(:program%n)
+         pairing = pivot_columns(program, column)
+      end if
+      call program%steps%use_scheme(scheme, pairing, status)
+   end subroutine choose_scheme
+
+   subroutine settle(program, column, status)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(inout) :: column(:)
+      integer, intent(out) :: status
+
+      associate (shape => program%steps%shape)
+         call solve_algebraic(program%residuals, column(:program%residuals%n_in), shape%n_ode - shape%n_algebraic + 1, &
+                              shape%n_algebraic, status)
+      end associate
+   end subroutine settle
+
+   !> Which algebraic state each residual is the pivot of, by partial pivoting of their equilibrated Jacobian.
+   function pivot_columns(program, column) result(pairing)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: column(:)
+      integer :: pairing(program%steps%shape%n_algebraic)
+      real(wp) :: values(size(pairing)), whole(size(pairing), program%residuals%n_in), a(size(pairing), size(pairing))
+      integer :: i, j, pivot, status
+
+      call program%residuals%jacobian(column(:program%residuals%n_in), values, whole, status)
+      a = whole(:, program%steps%shape%n_ode - size(pairing) + 1:program%steps%shape%n_ode)
+      do i = 1, size(pairing)
+         a(i, :) = a(i, :)/max(maxval(abs(a(i, :))), tiny(a))
+      end do
+      pairing = 0
+      do j = 1, size(pairing)
+         pivot = maxloc(abs(a(:, j)), 1, pairing == 0)
+         pairing(pivot) = j
+         if (a(pivot, j) == 0) cycle
+         do i = 1, size(pairing)
+            if (pairing(i) == 0) a(i, :) = a(i, :) - a(i, j)/a(pivot, j)*a(pivot, :)
+         end do
+      end do
+   end function pivot_columns
+
+   !> Refine a base draft and fill in its states. If `anchored`, each interval starts from the states that it has,
+   !> and one that cannot be integrated keeps them.
+   subroutine simulate(program, draft, tolerance, anchored, monitor, failure, status)
+      type(transcription_t), intent(inout) :: program
+      type(draft_t), intent(inout) :: draft
+      real(wp), intent(in) :: tolerance
+      logical, intent(in) :: anchored
+      class(monitor_t), intent(inout) :: monitor
+      type(failure_t), intent(inout) :: failure
+      integer, intent(out) :: status
+      type(walk_t) :: walk
+      real(wp) :: grid(size(program%first_grid)), ends(program%n_states + 1), peaks(program%steps%shape%n_ode)
+      integer :: k, cuts_before
+
+      grid = program%grid_of(draft%nodes, draft%w)
+      peaks = maxval(abs(draft%w(:size(peaks), :merge(size(draft%nodes), 1, anchored))), 2)
+      k = 0
+      do while (k < size(draft%nodes) - 1)
+         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, peaks, 0, tolerance)
+         k = k + 1
+         cuts_before = walk%cuts%n
+         walk%column(:program%n) = draft%w(:program%n, k)
+         call cross(program, walk, draft%nodes(k), k, duration_of(draft%nodes(k), grid), ends, monitor, status)
+         if (status == status_stiff) then
+            call choose_scheme(program, draft, .true., status)
+            k = 0
+         else if (status == status_ok) then
+            if (.not. (anchored .and. draft%nodes(k)%closes)) then
+               draft%w(:program%n_states, k + 1) = ends(:program%n_states)
+            end if
+         else if (anchored .and. .not. must_unwind(status)) then
+            walk%cuts%n = cuts_before
+            walk%length = huge(1.0_wp)
+            status = status_ok
+         end if
+         if (status == status_ok) cycle
+         if (must_unwind(status)) return
+         call probe_not_finite(program, walk%column, draft%nodes(k), grid, failure, status)
+         return
+      end do
+      if (program%has_room_for(size(draft%nodes) + walk%cuts%n)) then
+         call draft%split(walk%cuts)
+      else
+         status = status_too_large
+      end if
+   end subroutine simulate
+
+   !> Take `walk%column` across one step of the base mesh in as many parts as the tolerance asks for.
+   subroutine cross(program, walk, node, k, duration, ends, monitor, status)
+      type(transcription_t), intent(inout) :: program
+      type(walk_t), intent(inout) :: walk
+      type(node_t), intent(in) :: node
+      integer, intent(in) :: k
+      real(wp), intent(in) :: duration
+      real(wp), intent(out) :: ends(:)
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+      real(wp) :: from, part, error, stiffness
+      integer :: taken, n
+
+      n = size(walk%peaks)
+      from = 0
+      taken = 0
+      if (k == 1 .and. program%steps%scheme == scheme_explicit) then
+         ! A guess at rest is integrated without error by steps of any length, but their derivatives would be wild.
+         call program%write_data(node, walk%column)
+         stiffness = program%steps%stiffness(walk%column)
+         status = status_stiff
+         if (stiffness > stability_bound*many_steps) return
+         if (stiffness > stability_bound) walk%longest = abs(duration)*stability_bound/stiffness
+      end if
+      do
+         call monitor%poll(status)
+         if (status /= status_ok) return
+         part = (1 - from)/max(1.0_wp, aint(0.9_wp + (1 - from)*abs(duration)/min(walk%length, walk%longest)))
+         call program%write_data(node, walk%column)
+         call program%steps%shorten(walk%column, from, from + part)
+         if (program%plan%settles .and. .not. node%on_path) call settle(program, walk%column, status)
+         if (status /= status_ok) return
+         program%steps%floor = 1.0e-6_wp*walk%peaks + 1.0e-14_wp*maxval(walk%peaks)
+         call program%steps%aim(walk%column, walk%column(:n))
+         call program%steps%advance(1, walk%column, ends)
+         if (program%discrete .or. duration == 0) then
+            if (.not. all_finite(ends)) status = status_not_finite
+            return
+         end if
+         if (is_trusted(walk, ends(:n), part, duration)) then
+            walk%trust = walk%trust - 1
+            walk%peaks = max(walk%peaks, abs(ends(:n)))
+            return
+         end if
+         error = step_error(program, walk, ends, part)
+         walk%trust = merge(trusted_steps, 0, error < 1.0e-2_wp .and. part == 1)
+         walk%change = abs(ends(:n) - walk%column(:n))
+         walk%length = max(part*abs(duration)*step_growth(error), merge(walk%length, 0.0_wp, error < 1.0e-2_wp))
+         status = status_integration_failed
+         if (error > 1 .and. part < shortest_part .or. walk%cuts%n > node_limit(program)) return
+         if (error > 1) cycle
+         status = status_ok
+         walk%peaks = max(walk%peaks, abs(ends(:n)))
+         if (part == 1 - from) return
+         from = from + part
+         walk%column(:n) = ends(:n)
+         call walk%cuts%add(k, from, ends(:n))
+         taken = taken + 1
+         if (program%steps%scheme /= scheme_explicit .or. modulo(taken, many_steps) /= 0) cycle
+         if (program%steps%stiffness(walk%column) > stability_bound) status = status_stiff
+         if (status == status_stiff) return
+      end do
+   end subroutine cross
+
+   !> This is only the first mesh, so after a very accurate step a few that look like it go unchecked.
+   pure logical function is_trusted(walk, ends, part, duration)
+      type(walk_t), intent(in) :: walk
+      real(wp), intent(in) :: ends(:), part, duration
+
+      is_trusted = walk%trust > 0 .and. part == 1 .and. 2*abs(duration) <= walk%length
+      if (is_trusted) is_trusted = all(abs(ends - walk%column(:size(ends))) <= 2*walk%change + 0.02_wp*walk%peaks)
+   end function is_trusted
+
+   !> Relative to the tolerance; huge if the step failed.
+   real(wp) function step_error(program, walk, ends, part) result(error)
+      type(transcription_t), intent(inout) :: program
+      type(walk_t), intent(in) :: walk
+      real(wp), intent(in) :: ends(:), part
+      real(wp) :: errors(size(ends)), noise
+      integer :: i
+
+      error = huge(error)
+      if (.not. all_finite(ends)) return
+      call halving_errors(program%steps, 1, walk%column, ends, errors)
+      if (.not. all_finite(errors)) return
+      error = 0
+      noise = 1.0e-14_wp*maxval(walk%peaks) + tiny(noise)
+      do i = 1, size(walk%peaks)
+         ! A state that leaves zero like a high power of time has the same relative error at any step length.
+         if (walk%peaks(i) == 0 .and. part < 1.0e-2_wp) cycle
+         error = max(error, abs(errors(i))/(merge(walk%tolerance, 0.1_wp, walk%peaks(i) > 0) &
+                                            *max(walk%peaks(i), min(abs(ends(i)), abs(ends(i) + errors(i)))) + noise))
+      end do
+   end function step_error
+
+   !> Follow the tangent from a step's start, further and further, to see whether the rates stop being finite.
+   subroutine probe_not_finite(program, column, node, grid, failure, status)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: column(:), grid(:)
+      type(node_t), intent(in) :: node
+      type(failure_t), intent(inout) :: failure
+      integer, intent(inout) :: status
+      real(wp) :: probe(program%steps%before_weights), tangent(program%n_states + 1), rates(size(tangent)), reach
+      type(node_t) :: moved
+      integer :: attempt, outcome
+
+      probe = column(:size(probe))
+      moved = node
+      associate (n => program%n, differential => program%steps%shape%n_ode - program%steps%shape%n_algebraic)
+         moved%clock = probe(n + 1:n + clock_size)
+         failure = failure_t(time_of(moved, grid), probe(:n))
+         call program%steps%model%evaluate(probe, tangent, outcome)
+         do attempt = -3, 12
+            if (outcome /= status_ok) exit
+            reach = 2.0_wp**attempt
+            probe(:differential) = column(:differential) + reach*tangent(:differential)
+            moved%clock = column(n + 1:n + clock_size) + reach*column(n + clock_size + 1:n + 2*clock_size)
+            probe(n + 1:n + clock_size) = moved%clock
+            call program%steps%model%evaluate(probe, rates, outcome)
+         end do
+         if (outcome == status_ok .or. .not. all_finite(probe)) return
+         failure = failure_t(time_of(moved, grid), probe(:n))
+      end associate
+      status = status_not_finite
+   end subroutine probe_not_finite
+end module dynowrap_shooting_simulation

@@ -1,0 +1,8 @@
+core_sources += files(
+  'barrier_problem.f90',
+  'filter_search.f90',
+  'interior_point.f90',
+  'newton_step.f90',
+  'scales.f90',
+  'staged_program.f90',
+)

@@ -1,0 +1,296 @@
+!> Functions f(t, x, u, p) of one instant, seen as functions of the differential states and the stage.
+module dynowrap_instant
+   use dynowrap_algebraic, only: solve_algebraic
+   use dynowrap_difference_model, only: difference_model_t
+   use dynowrap_dynamic_problem, only: stage_t
+   use dynowrap_kinds, only: wp, not_a_number
+   use dynowrap_linear_algebra, only: lu_factor, lu_solve
+   use dynowrap_model, only: model_t
+   use dynowrap_status, only: status_ok, status_not_finite, must_unwind
+   implicit none (type, external)
+   private
+
+   type, public :: function_t
+      class(model_t), pointer :: model => null()
+      real(wp), allocatable :: y(:), entries(:)
+   end type function_t
+
+   !> A stage's u starts with the coefficients of the polynomial controls, and its p with the user's parameters.
+   type, public :: instant_t
+      type(function_t), allocatable :: functions(:)  !! The first is the dynamics.
+      integer :: n = 0, n_algebraic = 0, n_p = 0     !! n counts the differential states.
+      integer, allocatable :: offset(:)              !! Control k has the coefficients offset(k) + 1 to offset(k + 1).
+      real(wp), allocatable :: nodes(:)              !! The fraction of an interval at which each is the value.
+      real(wp), allocatable :: point(:)              !! t, x, u, p.
+      real(wp), allocatable :: failed_point(:)       !! Where a function last gave NaN; NaN if none did.
+      real(wp), allocatable, private :: weights(:), rates(:)  !! Of each coefficient in u, and du/dt of each control.
+      real(wp), private :: fraction = 0
+      integer, private :: n_u = 0, columns = 0
+      real(wp), allocatable, private :: factors(:, :), row_scale(:)  !! Of the residuals by the algebraic values.
+      integer, allocatable, private :: pivots(:)
+      logical, private :: factorised = .false.
+      real(wp), allocatable, private :: drift(:, :)  !! The derivatives of the algebraic values.
+   contains
+      procedure :: prepare, set_sizes, forget, move_to, evaluate, settle, follow_algebraic, differentiate
+   end type instant_t
+contains
+   !> Call when the public components are set.
+   subroutine prepare(self)
+      class(instant_t), intent(inout) :: self
+      integer :: k
+
+      do k = 1, size(self%functions)
+         associate (f => self%functions(k))
+            allocate (f%y(f%model%n_out), f%entries(size(f%model%rows)), source=0.0_wp)
+         end associate
+      end do
+      associate (m => size(self%offset) - 1, z => self%n_algebraic)
+         allocate (self%point(1 + self%n + z + m + self%n_p), self%rates(m), source=0.0_wp)
+         allocate (self%weights(size(self%nodes)), source=1.0_wp)
+         allocate (self%factors(z, z), self%row_scale(z), self%pivots(z))
+      end associate
+      call self%forget()
+   end subroutine prepare
+
+   !> The sizes and bounds of t, x, u and p, and the order of the differences for functions that need them.
+   subroutine set_sizes(self, typical, lower, upper, central)
+      class(instant_t), intent(inout) :: self
+      real(wp), intent(in) :: typical(:), lower(:), upper(:)
+      logical, intent(in) :: central
+      integer :: k
+
+      do k = 1, size(self%functions)
+         associate (model => self%functions(k)%model, first => size(typical) - self%functions(k)%model%n_in + 1)
+            model%typical = typical(first:)
+            model%lower = lower(first:)
+            model%upper = upper(first:)
+            select type (model)
+            class is (difference_model_t)
+               model%central = central
+            end select
+         end associate
+      end do
+   end subroutine set_sizes
+
+   !> Drop what earlier evaluations left, so that a pass does not depend on them.
+   subroutine forget(self)
+      class(instant_t), intent(inout) :: self
+
+      self%factorised = .false.
+      self%failed_point = spread(not_a_number, 1, size(self%point))
+   end subroutine forget
+
+   pure subroutine move_to(self, stage, t, x)
+      class(instant_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: t, x(:)
+      integer :: k
+
+      self%n_u = size(stage%u)
+      self%columns = self%n + size(stage%u) + size(stage%p) + 3
+      self%point(1) = t
+      self%point(2:1 + size(x)) = x
+      self%point(size(self%point) - self%n_p + 1:) = stage%p(:self%n_p)
+      do k = 1, size(self%rates)
+         if (self%offset(k + 1) - self%offset(k) == 1) then
+            self%point(1 + size(x) + k) = stage%u(self%offset(k + 1))
+         else
+            call follow_polynomial(self, stage, k)
+         end if
+      end do
+   end subroutine move_to
+
+   pure subroutine follow_polynomial(self, stage, k)
+      class(instant_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      integer, intent(in) :: k
+      real(wp) :: u, weight, slope, per_time
+      integer :: i, j
+
+      per_time = 0
+      if (stage%length > 0) per_time = 1/stage%length
+      self%fraction = min(max((self%point(1) - stage%start)*per_time, 0.0_wp), 1.0_wp)
+      u = 0
+      self%rates(k) = 0
+      do i = self%offset(k) + 1, self%offset(k + 1)
+         weight = 1
+         slope = 0
+         do j = self%offset(k) + 1, self%offset(k + 1)
+            if (j == i) cycle
+            slope = (slope*(self%fraction - self%nodes(j)) + weight)/(self%nodes(i) - self%nodes(j))
+            weight = weight*(self%fraction - self%nodes(j))/(self%nodes(i) - self%nodes(j))
+         end do
+         self%weights(i) = weight
+         u = u + weight*stage%u(i)
+         self%rates(k) = self%rates(k) + slope*stage%u(i)*per_time
+      end do
+      self%point(1 + self%n + self%n_algebraic + k) = u
+   end subroutine follow_polynomial
+
+   !> Function k at the point, into its `y`. A function of p alone reads the point's end.
+   recursive subroutine evaluate(self, k, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(in) :: k
+      integer, intent(out) :: status
+
+      associate (f => self%functions(k))
+         call f%model%evaluate(self%point(size(self%point) - f%model%n_in + 1:), f%y, status)
+      end associate
+      if (status == status_not_finite) self%failed_point = self%point
+   end subroutine evaluate
+
+   recursive subroutine linearise(self, k, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(in) :: k
+      integer, intent(out) :: status
+
+      associate (f => self%functions(k))
+         call f%model%sparse_jacobian(self%point(size(self%point) - f%model%n_in + 1:), f%y, f%entries, status)
+      end associate
+      if (status == status_not_finite) self%failed_point = self%point
+   end subroutine linearise
+
+   !> Add the derivatives of function k's first outputs to `matrix`, which has the core's columns.
+   !> With algebraic states, `follow_algebraic` comes first; it has linearised the dynamics already.
+   recursive subroutine differentiate(self, k, matrix, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(in) :: k
+      real(wp), intent(inout) :: matrix(:, :)
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (k /= 1 .or. self%n_algebraic == 0) call linearise(self, k, status)
+      if (status == status_ok) call scatter(self, k, 0, matrix, through_algebraic=.true.)
+   end subroutine differentiate
+
+   pure subroutine scatter(self, k, skipped, matrix, through_algebraic)
+      class(instant_t), intent(in) :: self
+      integer, intent(in) :: k, skipped  !! The outputs before the matrix's first row.
+      real(wp), intent(inout) :: matrix(:, :)
+      logical, intent(in) :: through_algebraic
+      integer :: e, row, input
+
+      associate (f => self%functions(k), n => self%n, states => self%n + self%n_algebraic, m => size(self%rates))
+         do e = 1, size(f%entries)
+            row = f%model%rows(e) - skipped
+            if (row < 1 .or. row > size(matrix, 1)) cycle
+            input = f%model%columns(e) + size(self%point) - f%model%n_in - 1
+            if (input == 0) then
+               matrix(row, self%columns) = matrix(row, self%columns) + f%entries(e)
+            else if (input <= n) then
+               matrix(row, input) = matrix(row, input) + f%entries(e)
+            else if (input <= states) then
+               if (through_algebraic) matrix(row, :) = matrix(row, :) + f%entries(e)*self%drift(input - n, :)
+            else if (input <= states + m) then
+               call add_control(self, input - states, f%entries(e), matrix(row, :))
+            else
+               input = input - states - m + n + self%n_u
+               matrix(row, input) = matrix(row, input) + f%entries(e)
+            end if
+         end do
+      end associate
+   end subroutine scatter
+
+   pure subroutine add_control(self, k, slope, row)
+      class(instant_t), intent(in) :: self
+      integer, intent(in) :: k
+      real(wp), intent(in) :: slope
+      real(wp), intent(inout) :: row(:)
+
+      associate (first => self%offset(k) + 1, last => self%offset(k + 1), n => self%n, t => self%columns)
+         row(n + first:n + last) = row(n + first:n + last) + slope*self%weights(first:last)
+         if (last > first) row(t - 2:t) = row(t - 2:t) + slope*self%rates(k)*[-1.0_wp, -self%fraction, 1.0_wp]
+      end associate
+   end subroutine add_control
+
+   !> Find how the algebraic values at the point change with everything else.
+   recursive subroutine follow_algebraic(self, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(out) :: status
+      real(wp), allocatable :: drift(:, :)
+
+      status = status_ok
+      if (self%n_algebraic == 0) return
+      call factorise(self, status)
+      if (status /= status_ok) return
+      allocate (drift(self%n_algebraic, self%columns), source=0.0_wp)
+      call scatter(self, 1, self%n, drift, through_algebraic=.false.)
+      drift = -drift*spread(self%row_scale, 2, self%columns)
+      call lu_solve(self%factors, self%pivots, drift)
+      call move_alloc(drift, self%drift)
+   end subroutine follow_algebraic
+
+   recursive subroutine factorise(self, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(out) :: status
+      integer :: e, i, j
+
+      self%factorised = .false.
+      call linearise(self, 1, status)
+      if (status /= status_ok) return
+      self%factors = 0
+      self%row_scale = tiny(1.0_wp)
+      associate (f => self%functions(1))
+         do e = 1, size(f%entries)
+            i = f%model%rows(e) - self%n
+            j = f%model%columns(e) - 1 - self%n
+            if (i < 1 .or. j < 1 .or. j > self%n_algebraic) cycle
+            self%factors(i, j) = f%entries(e)
+            self%row_scale(i) = max(self%row_scale(i), abs(f%entries(e))*f%model%typical(f%model%columns(e)))
+         end do
+      end associate
+      self%row_scale = 1/self%row_scale
+      self%factors = self%factors*spread(self%row_scale, 2, self%n_algebraic)
+      call lu_factor(self%factors, self%pivots, status)
+      self%factorised = status == status_ok
+   end subroutine factorise
+
+   !> Solve for the point's algebraic values: with the kept factors, then with fresh ones, then with every safeguard.
+   recursive subroutine settle(self, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(out) :: status
+      real(wp) :: guess(size(self%point))
+      logical :: converged
+
+      guess = self%point
+      if (self%factorised) then
+         call iterate(self, converged, status)
+         if (converged .or. must_unwind(status)) return
+         if (status == status_ok) call factorise(self, status)
+         if (status == status_ok) call iterate(self, converged, status)
+         if (converged .or. must_unwind(status)) return
+      end if
+      self%point = guess
+      call solve_algebraic(self%functions(1)%model, self%point, 2 + self%n, self%n_algebraic, status)
+      if (status == status_not_finite) self%failed_point = guess
+      if (status /= status_ok) return
+      call factorise(self, status)
+      if (.not. must_unwind(status)) status = status_ok
+   end subroutine settle
+
+   !> Newton's method with the kept factors, for as long as it gains a digit each time.
+   recursive subroutine iterate(self, converged, status)
+      class(instant_t), intent(inout) :: self
+      logical, intent(out) :: converged
+      integer, intent(out) :: status
+      real(wp), parameter :: precision = 1e-12_wp, small_share = 1e-3_wp
+      real(wp) :: step(self%n_algebraic), change, previous
+
+      converged = .false.
+      previous = huge(previous)
+      associate (z => self%point(2 + self%n:1 + self%n + self%n_algebraic), f => self%functions(1))
+         do
+            call self%evaluate(1, status)
+            if (status /= status_ok) return
+            step = f%y(self%n + 1:)*self%row_scale
+            call lu_solve(self%factors, self%pivots, step)
+            change = maxval(abs(step)/(abs(z) + small_share*f%model%typical(2 + self%n:1 + self%n + size(z))))
+            converged = change <= precision
+            if (.not. (converged .or. change < previous/10)) return
+            z = z - step
+            if (converged) return
+            previous = change
+         end do
+      end associate
+   end subroutine iterate
+end module dynowrap_instant

@@ -1,0 +1,4 @@
+core_sources += files(
+  'formulated.f90',
+  'instant.f90',
+)

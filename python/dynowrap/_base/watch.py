@@ -1,0 +1,31 @@
+"""The time limit and the observer of one computation, in the form that the Fortran monitor takes."""
+
+import math
+from collections.abc import Callable
+from time import monotonic
+
+import numpy as np
+from numpy.typing import NDArray
+
+Observer = Callable[[int, float, float], bool]
+
+
+class Watch:
+    """`observer(iteration, cost, violation)` returns True to stop; it is first called after `delay` seconds.
+
+    One watch serves any number of Fortran calls, which share its clock. Keep it alive during each.
+    """
+
+    def __init__(self, time_limit: float | None = None, observer: Observer | None = None, delay: float = 0.0) -> None:
+        start = monotonic()
+        self._deadline = math.inf if time_limit is None else start + time_limit
+        self._first_report = start + delay
+        self._observer = observer
+
+    def __call__(self, iteration: int, figures: NDArray[np.float64]) -> float:
+        return float(self._observer is not None and self._observer(iteration, *figures.tolist()))
+
+    def arguments(self) -> tuple[int, float, float]:
+        """The `observer`, `time_left` and `quiet_time` of `python_monitor`."""
+        now = monotonic()
+        return (0 if self._observer is None else id(self)), self._deadline - now, self._first_report - now

@@ -1,0 +1,1 @@
+"""The integrators and the SQP on their own, in SciPy's conventions."""

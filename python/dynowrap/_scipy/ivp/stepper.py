@@ -1,0 +1,101 @@
+"""A Fortran stepper as Python owns it."""
+
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from dynowrap import _core
+from dynowrap._base.status import Status
+from dynowrap._scipy.ivp.equations import Equations
+from dynowrap._scipy.ivp.options import Control, Method
+from dynowrap._trace.model import Vector
+
+MAX_DENSE_EQUATIONS = 10_000
+
+_FAILURES = {
+    Status.NOT_FINITE: (
+        "`fun` gives NaN or infinity at t = {t:.9g}, or just past it however short the step. "
+        "The solution leaves the function's domain there, or grows without bound."
+    ),
+    Status.INTEGRATION_FAILED: (
+        "Required step size is less than spacing between numbers at t = {t:.9g}. "
+        "The solution may be singular there; if not, loosen `rtol` or `atol`."
+    ),
+    Status.HIGH_INDEX: (
+        "The equations do not determine the algebraic unknowns at t = {t:.9g}: their index is higher than 1, or one "
+        "is redundant. Differentiate the constraints until each algebraic unknown appears in them."
+    ),
+    Status.INCONSISTENT: (
+        "No consistent initial values were found at t = {t:.9g}. "
+        "Check that the equations have a solution there, and give closer guesses in `y0` and `yp0`."
+    ),
+}
+
+
+class Stepper:
+    """`start` once, then `step`. `failure` says why either ended early, and is None otherwise."""
+
+    _handle = 0
+
+    def __init__(
+        self, equations: Equations, control: Control, method: Method, max_order: int, iteration: int = 0
+    ) -> None:
+        self._equations = equations  # Fortran holds only its address.
+        self._free = _core.ivp_free  # Still there when the interpreter shuts down.
+        self._busy = Lock()
+        self.n, self.t, self.y = equations.n, 0.0, np.zeros(equations.n)
+        self.counters = [0, 0, 0]  # Evaluations, Jacobians, factorisations.
+        self.failure: str | None = None
+        self._handle, status = _core.ivp_new(
+            id(equations), equations.implicit, equations.has_jacobian, method, iteration, max_order,
+            control.rtol, control.atol, control.first_step, control.max_step,
+        )  # fmt: skip
+        self._judge(status)
+
+    def __del__(self) -> None:
+        if self._handle:
+            self._free(self._handle)
+
+    def __reduce__(self) -> str:
+        raise TypeError("An integrator in progress holds Fortran memory, so it cannot be copied or pickled.")
+
+    def start(self, t: float, y: Vector, slope: Vector | None = None) -> None:
+        self.t, self.failure = t, None
+        self.y, status = self._run(_core.ivp_start, t, y, np.zeros(self.n) if slope is None else slope)
+        self._judge(status)
+
+    def step(self, t_stop: float) -> None:
+        if self.failure is None:
+            self.t, self.y, counters, status = self._run(_core.ivp_step, t_stop, self.n)
+            self.counters = counters.tolist()
+            self._judge(status)
+
+    def polynomial(self) -> tuple[Vector, float]:
+        """z and h of the last step, within which y is the sum of z[:, j] * ((time - t) / h) ** j."""
+        z, degree, h = _core.ivp_polynomial(self._handle, self.n)
+        return z[:, : degree + 1].copy(order="F"), h
+
+    def initial_slope(self) -> Vector:
+        return _core.ivp_initial_slope(self._handle, self.n)
+
+    def _run(self, entry: Any, *arguments: Any) -> Any:
+        if not self._busy.acquire(blocking=False):
+            raise RuntimeError("This integrator is in the middle of a step; use another for a nested integration.")
+        try:
+            self._equations.error = None
+            return entry(self._handle, *arguments)
+        finally:
+            self._busy.release()
+
+    def _judge(self, status: int) -> None:
+        if status == Status.SUCCESS:
+            return
+        error, self._equations.error = self._equations.error, None
+        if status == Status.NOT_FINITE and error is not None:
+            raise error
+        if status == Status.TOO_LARGE:
+            raise MemoryError(
+                f"No room to integrate {self.n} equations; Newton iteration takes {MAX_DENSE_EQUATIONS} at most."
+            )
+        self.failure = _FAILURES[Status(status)].format(t=self.t)

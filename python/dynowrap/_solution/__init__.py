@@ -1,5 +1,0 @@
-"""The result of a solve: its values, its reports and plots, and its file."""
-
-from dynowrap._solution.solution import Solution, load
-
-__all__ = ["Solution", "load"]

@@ -1,5 +1,0 @@
-"""The SQP methods of the core, in the conventions of `scipy.optimize.minimize`."""
-
-from dynowrap._sqp.minimize import slsqp
-
-__all__ = ["slsqp"]

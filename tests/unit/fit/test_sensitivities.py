@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from fit_cases import TIMES
+
+import dynowrap as dw
+from dynowrap._base.watch import Watch
+from dynowrap._fit import Fitter
+from dynowrap._fit.objective import Models, Objective, Recipe, limits_of
+
+FEED = dw.Signal([0, 1.1, 2.3, 4], [0, 1, -1, 0.5])
+P = [dw.Free(0.8), dw.Free(1.3), dw.Free(0.4)]
+
+
+def swing(t, x, u, p):
+    return [x[1], u[0] - p[1] * np.sin(x[0]) - p[0] * x[1]]
+
+
+def held(t, x, u, p):
+    return [p[1] * x[1] - p[0] * x[0] + u[0], x[1] ** 3 + x[1] - np.cos(2 * t) - p[2] * x[0]]
+
+
+KICK = dw.Event(
+    lambda t, x, u, p: x[0] - p[2] * (1 + 0.1 * t) + 0.1 * u[0],
+    lambda t, x, u, p: [x[0] + p[0] * np.cos(0.1 * t) + 0.1 * x[1], p[1] * x[1] + 0.2 * u[0]],
+    direction=-1,
+)
+PROBLEMS = {
+    "free x0": dw.Problem(swing, [dw.Free(1), dw.Free(0.2)], 5, parameters=P),
+    "x0 of p": dw.Problem(swing, lambda p: [p[0] * p[2], np.exp(p[1])], 5, parameters=P),
+    "stiff": dw.Problem(lambda t, x, u, p: [u[0] - p[0] * x[1], 1e4 * p[1] * (x[0] - x[1])], [1, 0], 5, parameters=P),
+    "dae": dw.Problem(held, [dw.Free(1), 0], 5, parameters=P, algebraic=1),
+    "event": dw.Problem(swing, [dw.Free(1), 0], 5, parameters=P, events=KICK),
+    "dae event": dw.Problem(held, [dw.Free(1), 0], 5, parameters=P, algebraic=1, events=KICK),
+    "switch": dw.Problem(
+        lambda t, x, u, p: [x[1], np.where(x[0] > p[2], -p[1], p[0])],
+        [dw.Free(1), 0],
+        5,
+        parameters=P,
+        events=dw.Event(lambda t, x, u, p: x[0] - p[2]),
+    ),
+}
+
+
+@pytest.mark.parametrize(("name", "compile"), [(n, c) for n in PROBLEMS for c in (True, False) if c or n != "switch"])
+def test_sensitivities_match_differences_of_the_residuals(name, compile):
+    data = dw.Experiment(TIMES, np.ones((20, 2)), inputs=FEED)
+    study = Fitter(
+        PROBLEMS[name], data, observe=lambda t, x, u, p: [x[0] * p[2] + u[0], x[1] ** 2], compile=compile
+    ).study
+    x = study.unknowns.guess
+    objective = Objective(Models(study), study.runs, limits_of(study, x), Recipe())
+
+    def residuals(at):
+        return objective.linearise(at, Watch(), False, Recipe(rtol=1e-11)).residuals
+
+    expected = np.array([residuals(x + step) - residuals(x - step) for step in 1e-4 * np.eye(len(x))]).T / 2e-4
+    np.testing.assert_allclose(objective.linearise(x, Watch()).jacobian, expected, atol=3e-5 * np.abs(expected).max())
