@@ -15,7 +15,7 @@ module dynowrap_peaks
    integer, parameter :: samples_per_step = 6, samples_per_leg = 16, samples_per_horizon = 1000
 
    type, public :: search_t
-      type(formulated_t), pointer :: problem => null()
+      class(formulated_t), pointer :: problem => null()
       type(forward_t), pointer :: forward => null()
       integer :: function = 0
       real(wp), allocatable :: lower(:), upper(:)

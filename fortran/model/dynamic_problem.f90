@@ -70,9 +70,7 @@ module dynowrap_dynamic_problem
       procedure(initial_jacobian_interface), deferred :: initial_jacobian
       procedure(rates_interface), deferred :: rates
       procedure(rate_jacobian_interface), deferred :: rate_jacobian
-      procedure(point_values_interface), deferred :: point_values
-      procedure(point_partials_interface), deferred :: point_partials
-      procedure :: settle, conditions, jump, event_jacobian, iterated, starts_afresh
+      procedure :: point_values, point_partials, settle, conditions, jump, event_jacobian, iterated, starts_afresh
    end type dynamic_problem_t
 
    abstract interface
@@ -114,26 +112,6 @@ module dynowrap_dynamic_problem
          real(wp), intent(inout) :: matrix(:, :)  !! (n_states + integrands, columns)
          integer, intent(out) :: status
       end subroutine rate_jacobian_interface
-
-      recursive subroutine point_values_interface(self, plan, samples, values, status)
-         import :: dynamic_problem_t, plan_t, samples_t, wp
-         implicit none (type, external)
-         class(dynamic_problem_t), intent(inout) :: self
-         type(plan_t), intent(in) :: plan
-         type(samples_t), intent(in) :: samples
-         real(wp), intent(out) :: values(0:)  !! G.
-         integer, intent(out) :: status
-      end subroutine point_values_interface
-
-      recursive subroutine point_partials_interface(self, plan, samples, partials, status)
-         import :: dynamic_problem_t, partials_t, plan_t, samples_t
-         implicit none (type, external)
-         class(dynamic_problem_t), intent(inout) :: self
-         type(plan_t), intent(in) :: plan
-         type(samples_t), intent(in) :: samples
-         type(partials_t), intent(inout) :: partials
-         integer, intent(out) :: status
-      end subroutine point_partials_interface
    end interface
 contains
    pure function flat(self) result(unknowns)
@@ -200,6 +178,32 @@ contains
       starts_afresh = interval == 1
       if (allocated(self%lifted)) starts_afresh = starts_afresh .or. self%lifted(interval)
    end function starts_afresh
+
+   !> G, from the states at the marks.
+   recursive subroutine point_values(self, plan, samples, values, status)
+      class(dynamic_problem_t), intent(inout) :: self
+      type(plan_t), intent(in) :: plan
+      type(samples_t), intent(in) :: samples
+      real(wp), intent(out) :: values(0:)
+      integer, intent(out) :: status
+
+      associate (unused => [self%t0, plan%p, samples%margin])
+      end associate
+      values = 0
+      status = status_ok
+   end subroutine point_values
+
+   recursive subroutine point_partials(self, plan, samples, partials, status)
+      class(dynamic_problem_t), intent(inout) :: self
+      type(plan_t), intent(in) :: plan
+      type(samples_t), intent(in) :: samples
+      type(partials_t), intent(inout) :: partials
+      integer, intent(out) :: status
+
+      associate (unused => [self%t0, plan%p, samples%margin, real(partials%count, wp)])
+      end associate
+      status = status_ok
+   end subroutine point_partials
 
    !> Make the algebraic values consistent, starting from those in x. Derivatives must allow for their change.
    recursive subroutine settle(self, stage, t, x, status)

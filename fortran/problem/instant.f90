@@ -1,6 +1,7 @@
 !> Functions f(t, x, u, p) of one instant, seen as functions of the differential states and the stage.
 module dynowrap_instant
    use dynowrap_algebraic, only: solve_algebraic
+   use dynowrap_description, only: description_t
    use dynowrap_difference_model, only: difference_model_t
    use dynowrap_dynamic_problem, only: stage_t
    use dynowrap_kinds, only: wp, not_a_number
@@ -10,14 +11,14 @@ module dynowrap_instant
    implicit none (type, external)
    private
 
-   type, public :: function_t
+   type, public :: evaluated_t
       class(model_t), pointer :: model => null()
       real(wp), allocatable :: y(:), entries(:)
-   end type function_t
+   end type evaluated_t
 
    !> A stage's u starts with the coefficients of the polynomial controls, and its p with the user's parameters.
    type, public :: instant_t
-      type(function_t), allocatable :: functions(:)  !! The first is the dynamics.
+      type(evaluated_t), allocatable :: functions(:)  !! The first is the dynamics.
       integer :: n = 0, n_algebraic = 0, n_p = 0     !! n counts the differential states.
       integer, allocatable :: offset(:)              !! Control k has the coefficients offset(k) + 1 to offset(k + 1).
       real(wp), allocatable :: nodes(:)              !! The fraction of an interval at which each is the value.
@@ -34,13 +35,20 @@ module dynowrap_instant
       procedure :: prepare, set_sizes, forget, move_to, evaluate, settle, follow_algebraic, differentiate
    end type instant_t
 contains
-   !> Call when the public components are set.
-   subroutine prepare(self)
-      class(instant_t), intent(inout) :: self
+   subroutine prepare(self, description)
+      class(instant_t), intent(out) :: self
+      type(description_t), intent(in) :: description
       integer :: k
 
+      self%n = description%n_states
+      self%n_algebraic = description%n_algebraic
+      self%n_p = description%n_p
+      self%offset = [0, description%controls%last]
+      self%nodes = description%nodes
+      allocate (self%functions(size(description%functions)))
       do k = 1, size(self%functions)
          associate (f => self%functions(k))
+            f%model => description%functions(k)%model
             allocate (f%y(f%model%n_out), f%entries(size(f%model%rows)), source=0.0_wp)
          end associate
       end do

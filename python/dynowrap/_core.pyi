@@ -22,16 +22,7 @@ def cvp_knots(
     time_left: float,
     quiet_time: float,
 ) -> tuple[int, int]: ...
-def cvp_new(
-    counts: ArrayLike,
-    t0: float,
-    cost_sign: float,
-    models: ArrayLike,
-    offset: ArrayLike,
-    nodes: ArrayLike,
-    integrands: ArrayLike,
-    events: ArrayLike,
-) -> int: ...
+def cvp_new(problem: SupportsIndex) -> int: ...
 def cvp_optimise(
     handle: SupportsIndex,
     unknowns: ArrayLike,
@@ -253,6 +244,85 @@ def model_from_record(
 ) -> tuple[int, int]: ...
 def model_hessian(handle: SupportsIndex, x: ArrayLike, weights: ArrayLike) -> tuple[NDArray[np.float64], int]: ...
 def model_jacobian(handle: SupportsIndex, x: ArrayLike, n_out: SupportsIndex) -> tuple[NDArray[np.float64], int]: ...
+def problem_add_constraint(
+    handle: SupportsIndex,
+    kind: SupportsIndex,
+    number: SupportsIndex,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    time: float,
+    states: ArrayLike,
+) -> None: ...
+def problem_add_control(
+    handle: SupportsIndex,
+    nodes: ArrayLike,
+    continuous: SupportsIndex,
+    lower: float,
+    upper: float,
+    rate_lower: float,
+    rate_upper: float,
+) -> None: ...
+def problem_add_event(
+    handle: SupportsIndex,
+    condition: SupportsIndex,
+    jump: SupportsIndex,
+    direction: SupportsIndex,
+) -> None: ...
+def problem_free(handle: SupportsIndex) -> None: ...
+def problem_new(
+    models: ArrayLike,
+    n_states: SupportsIndex,
+    n_algebraic: SupportsIndex,
+    n_p: SupportsIndex,
+    discrete: SupportsIndex,
+    maximize: SupportsIndex,
+    running_cost: SupportsIndex,
+    final_cost: SupportsIndex,
+    initial: SupportsIndex,
+) -> int: ...
+def problem_point(
+    handle: SupportsIndex,
+    n_x: SupportsIndex,
+    n_u: SupportsIndex,
+    n_p: SupportsIndex,
+    width: SupportsIndex,
+    intervals: SupportsIndex,
+    n_rows: SupportsIndex,
+    n_knots: SupportsIndex,
+) -> tuple[
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.int8],
+    NDArray[np.float64],
+]: ...
+def problem_set_breakpoints(handle: SupportsIndex, times: ArrayLike) -> None: ...
+def problem_set_grid(
+    handle: SupportsIndex,
+    t0: float,
+    tf: float,
+    tf_lower: float,
+    tf_upper: float,
+    equal: SupportsIndex,
+    movable: SupportsIndex,
+    lengths: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+) -> None: ...
+def problem_set_start(
+    handle: SupportsIndex,
+    guess: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    logarithmic: ArrayLike,
+    lengths: ArrayLike,
+    grid: ArrayLike,
+    coefficients: ArrayLike,
+    states: ArrayLike,
+) -> None: ...
+def problem_verdict(handle: SupportsIndex) -> tuple[int, int, int, float, float, float, int]: ...
 def search_interval(
     handle: SupportsIndex,
     rule: SupportsIndex,

@@ -2,14 +2,14 @@
 module dynowrap_dyno_engine_shims
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
    use dynowrap_dyno, only: dyno_t
-   use dynowrap_formulated, only: formulated_t, terms_t
+   use dynowrap_functionals, only: functionals_t, terms_t
    use dynowrap_peaks, only: search_t
    use dynowrap_dynamic_problem, only: mark_t, plan_t, row_dynamic
    use dynowrap_flow_replay, only: grid_states, hermite_knots, largest_states, table_t
    use dynowrap_flow_settings, only: dyno_counters_t, integrator_automatic, interpolation_native
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_kinds, only: not_a_number
-   use dynowrap_model_shims, only: model_at
+   use dynowrap_problem_shims, only: held_problem_t, problem_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
    implicit none (type, external)
    private
@@ -17,7 +17,7 @@ module dynowrap_dyno_engine_shims
              cvp_gradients, cvp_optimise, cvp_states, cvp_peaks, cvp_knots, cvp_table
 
    type :: session_t
-      type(formulated_t) :: problem
+      type(functionals_t) :: problem
       type(dyno_t) :: core
       type(plan_t) :: plan
       type(variables_t) :: variables
@@ -31,41 +31,16 @@ contains
       call c_f_pointer(transfer(handle, c_null_ptr), session)
    end function session_at
 
-   !> `counts`: differential states, algebraic states, parameters, the number of x0's function, discrete.
-   subroutine cvp_new(counts, t0, cost_sign, n_models, models, n_offsets, offset, n_nodes, nodes, n_integrands, &
-                      integrands, n_events, events, handle) bind(c)
-      integer(c_int), intent(in) :: counts(5), n_models, n_offsets, n_nodes, n_integrands, n_events
-      integer(c_int), intent(in) :: offset(n_offsets), integrands(n_integrands)
-      integer(c_int), intent(in) :: events(n_events)  !! Condition, jump and direction of each.
-      real(c_double), intent(in) :: t0, cost_sign, nodes(n_nodes)
-      integer(c_int64_t), intent(in) :: models(n_models)
+   subroutine cvp_new(problem, handle) bind(c)
+      integer(c_int64_t), intent(in) :: problem
       integer(c_int64_t), intent(out) :: handle
       type(session_t), pointer :: session
-      integer :: k
+      type(held_problem_t), pointer :: held
 
       allocate (session)
-      associate (problem => session%problem, instant => session%problem%instant)
-         problem%n_states = counts(1)
-         problem%n_algebraic = counts(2)
-         problem%initial = counts(4)
-         problem%discrete = counts(5) /= 0
-         problem%t0 = t0
-         problem%cost_sign = cost_sign
-         problem%integrands = integrands
-         problem%event_conditions = events(1::3)
-         problem%event_jumps = events(2::3)
-         problem%event_direction = events(3::3)
-         instant%n = counts(1)
-         instant%n_algebraic = counts(2)
-         instant%n_p = counts(3)
-         instant%offset = offset
-         instant%nodes = nodes
-         allocate (instant%functions(n_models))
-         do k = 1, n_models
-            instant%functions(k)%model => model_at(models(k))
-         end do
-         call instant%prepare()
-      end associate
+      held => problem_at(problem)
+      call session%problem%describe(held%description)
+      session%problem%t0 = held%description%grid%t0
       session%core%settings%integrator = integrator_automatic
       session%core%settings%interpolation = interpolation_native
       session%core%settings%cost_variation = 0.01_c_double
@@ -120,7 +95,8 @@ contains
          problem%marks = [(mark_t(nint(marks(1, k)), marks(2, k)), k=1, size(marks, 2))]
          problem%mark_function = nint(marks(3, :))
          problem%one_sided = marks(4, :) /= 0
-         if (allocated(problem%row_kind)) deallocate (problem%row_kind, problem%last_term)
+         deallocate (problem%row_kind)
+         if (allocated(problem%last_term)) deallocate (problem%last_term)
          allocate (problem%row_kind(0:m - 1), source=row_dynamic)
          allocate (problem%last_term(0:size(marks, 2)))
          problem%last_term(:) = [0, nint(marks(5, :))]

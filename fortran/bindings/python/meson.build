@@ -5,6 +5,7 @@ shims = files(
   'guide_shims.f90',
   'ivp_shims.f90',
   'model_shims.f90',
+  'problem_shims.f90',
   'seek_engine_shims.f90',
   'seek_shims.f90',
   'shooting_shims.f90',

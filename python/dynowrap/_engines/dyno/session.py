@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynowrap import _core
-from dynowrap._base import basis
 from dynowrap._base.basis import Array
 from dynowrap._base.status import Status
 from dynowrap._base.trajectory import Trajectory
@@ -15,6 +14,7 @@ from dynowrap._engines.dyno.layout import Coordinates, Layout
 from dynowrap._engines.dyno.table import Table
 from dynowrap._engines.protocol import Point
 from dynowrap._formulation import Formulation
+from dynowrap._formulation.description import Description
 from dynowrap._trace.function import Function
 
 ANY_STEPS = 2**31 - 1
@@ -58,33 +58,16 @@ class Session:
         self.integrands = [c.function for c in f.constraints if c.kind == "integral" and c.function]
         if f.running_cost is not None:
             self.integrands.insert(0, f.running_cost)
-        self.models = {function: function.model(self._varies(function)) for function in functions}
+        self.description = Description(f)
+        self.models = self.description.models
         self.watch = Watch()
         self._rows = 0
         self._free = _core.cvp_free  # Still there when the interpreter shuts down.
-        self.handle = _core.cvp_new(
-            [f.n - f.algebraic, f.algebraic, f.n_p, self.numbers[f.initial], f.discrete],
-            f.grid.t0,
-            -1.0 if f.maximize else 1.0,
-            [model.handle for model in self.models.values()],
-            f.controls.offset,
-            [node for degree in f.controls.degree for node in basis.nodes(degree)],
-            [self.numbers[function] for function in self.integrands],
-            [k for e in f.events for k in (self.numbers[e.condition], self.numbers[e.jump], e.direction)],
-        )
+        self.handle = _core.cvp_new(self.description.handle)
 
     def __del__(self) -> None:
         if self.handle:
             self._free(self.handle)
-
-    def _varies(self, function: Function) -> list[bool]:
-        """The inputs by which derivatives are needed. What is only integrated needs none by time."""
-        f = self.formulation
-        if function is f.initial:
-            return f.p.free.tolist()
-        integrated = function in self.integrands or (function is f.dynamics and not f.algebraic)
-        timed = (f.grid.free or bool(f.events)) and not integrated
-        return [timed, *[True] * f.n, *(f.controls.lower < f.controls.upper).tolist(), *f.p.free.tolist()]
 
     def set_plan(self, layout: Layout, breakpoints: Array) -> None:
         _core.cvp_set_plan(self.handle, layout.width, layout.lifted, layout.start.x0.guess, layout.free_x0, breakpoints)
