@@ -1,3 +1,4 @@
 core_sources += files(
+  'flow_path.f90',
   'peaks.f90',
 )

@@ -1,153 +1,155 @@
-!> Finds where a path constraint is broken most, anywhere along the last forward pass.
+!> The search for the peaks of a path: where, between samples, its rows pass their limits most.
 module dynowrap_peaks
-   use dynowrap_formulated, only: formulated_t
-   use dynowrap_flow_forward, only: forward_t
-   use dynowrap_flow_history, only: leg_t
-   use dynowrap_dynamic_problem, only: plan_t
-   use dynowrap_flow_replay, only: enter, state_on, table_t
    use dynowrap_kinds, only: wp
-   use dynowrap_monitor, only: monitor_t
-   use dynowrap_status, only: status_ok, status_too_large
+   use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
+   public :: find_peaks
 
-   !> The integrator's steps follow the states only, so the horizon is also sampled evenly.
-   integer, parameter :: samples_per_step = 6, samples_per_leg = 16, samples_per_horizon = 1000
+   real(wp), parameter :: golden = (3 - sqrt(5.0_wp))/2
+   !> Every other trial is a golden section, and 24 of those narrow a bracket to 1e-5 of its width.
+   integer, parameter :: enough_trials = 48
+   !> A trial keeps this share of the bracket from the best place, or rounding would decide which is higher.
+   real(wp), parameter :: least_move = 1e-4_wp
 
-   type, public :: search_t
-      class(formulated_t), pointer :: problem => null()
-      type(forward_t), pointer :: forward => null()
-      integer :: function = 0
-      real(wp), allocatable :: lower(:), upper(:)
-      real(wp), allocatable :: floor(:)  !! Of each output: an excess below it makes no peak.
-      real(wp), allocatable :: worst(:)  !! The result for each output; 0 if it keeps its limits.
-      type(table_t) :: peaks             !! Columns (output, interval, fraction, excess).
-      type(leg_t), private :: leg
+   !> By how much some rows pass their limits, negative within them, along pieces between which they may jump.
+   type, abstract, public :: curve_t
    contains
-      procedure :: run
-   end type search_t
+      procedure(excess_interface), deferred :: excess_at
+   end type curve_t
+
+   type, public :: peak_t
+      integer :: row = 0, piece = 0
+      real(wp) :: place = 0, height = 0  !! The height is a value of the curve, never an estimate.
+      real(wp) :: reach = 0              !! Half the width of the violation, by a parabola; 0 if none fits.
+      real(wp), private :: ends(2) = 0, end_heights(2) = 0  !! The bracket. The place may be one of its ends.
+   end type peak_t
+
+   abstract interface
+      !> Many places at once, for curves that are evaluated in lanes.
+      recursive subroutine excess_interface(self, pieces, places, excess, status)
+         import :: curve_t, wp
+         implicit none (type, external)
+         class(curve_t), intent(inout) :: self
+         integer, intent(in) :: pieces(:)
+         real(wp), intent(in) :: places(:)
+         real(wp), intent(out) :: excess(:, :)  !! (rows, places)
+         integer, intent(out) :: status
+      end subroutine excess_interface
+   end interface
 contains
-   recursive subroutine run(self, plan, monitor, status)
-      class(search_t), intent(inout) :: self
-      type(plan_t), intent(in) :: plan
-      class(monitor_t), intent(inout) :: monitor
+   !> Climb from each sampled maximum, all in step, and return the tops that lie above the floor.
+   !> The samples come piece by piece, with rising places. A smooth peak takes about four trials.
+   recursive subroutine find_peaks(curve, pieces, places, excess, floor, precision, peaks, status, most_trials)
+      class(curve_t), intent(inout) :: curve
+      integer, intent(in) :: pieces(:)
+      real(wp), intent(in) :: places(:), excess(:, :)  !! The excess is (rows, samples).
+      real(wp), intent(in) :: floor(:), precision(:)   !! Of each row: the least height, and the error allowed in it.
+      type(peak_t), allocatable, intent(out) :: peaks(:)
       integer, intent(out) :: status
-      integer :: j
-
-      self%worst = 0*self%floor
-      status = status_ok
-      do j = 1, self%forward%history%n_legs
-         self%leg = self%forward%history%legs(j)
-         call enter(self%forward, plan, self%leg)
-         call scan_leg(self, sample_times(self%forward%history%t(self%leg%first:self%leg%last), sum(plan%lengths)), &
-                       monitor, status)
-         if (status /= status_ok) return
-      end do
-   end subroutine run
-
-   recursive subroutine scan_leg(self, times, monitor, status)
-      type(search_t), intent(inout) :: self
-      real(wp), intent(in) :: times(:)
-      class(monitor_t), intent(inout) :: monitor
-      integer, intent(out) :: status
-      real(wp), allocatable :: excess(:, :)
-      integer :: i
-
-      allocate (excess(size(self%worst), size(times)), stat=status)
-      if (status /= 0) status = status_too_large
-      do i = 1, size(times)
-         if (status == status_ok) call evaluate(self, times(i), excess(:, i), status)
-         if (status == status_ok .and. mod(i, 16) == 1) call monitor%poll(status)
-      end do
-      do i = 1, size(self%worst)
-         if (status == status_ok) call climb_all(self, i, times, excess(i, :), status)
-      end do
-   end subroutine scan_leg
-
-   pure function sample_times(knots, horizon) result(times)
-      real(wp), intent(in) :: knots(:), horizon
-      real(wp), allocatable :: times(:)
-      real(wp) :: gap
-      integer :: parts(size(knots) - 1), i, k
-
-      gap = max(min(horizon/samples_per_horizon, (knots(size(knots)) - knots(1))/samples_per_leg), tiny(gap))
-      parts = max(ceiling((knots(2:) - knots(:size(parts)))/gap), samples_per_step)
-      times = [((knots(k) + (knots(k + 1) - knots(k))*i/parts(k), i=0, parts(k) - 1), k=1, size(parts)), &
-               knots(size(knots))]
-   end function sample_times
-
-   recursive subroutine evaluate(self, t, excess, status)
-      type(search_t), intent(inout) :: self
-      real(wp), intent(in) :: t
-      real(wp), intent(out) :: excess(:)
-      integer, intent(out) :: status
-      real(wp) :: x(size(self%forward%x))
-
-      call state_on(self%forward, self%leg, t, x, status)
-      if (status /= status_ok) return
-      call self%problem%instant%move_to(self%forward%motion%stage, self%forward%motion%inside(t), x)
-      call self%problem%instant%evaluate(self%function, status)
-      if (status /= status_ok) return
-      associate (y => self%problem%instant%functions(self%function)%y)
-         excess = max(self%lower - y, y - self%upper)
-      end associate
-      self%worst = max(self%worst, excess)
-   end subroutine evaluate
-
-   !> Follow up each sampled maximum whose true top may lie above the floor.
-   recursive subroutine climb_all(self, output, times, excess, status)
-      type(search_t), intent(inout) :: self
-      integer, intent(in) :: output
-      real(wp), intent(in) :: times(:), excess(:)
-      integer, intent(out) :: status
-      real(wp) :: t, top
-      integer :: i, left, right
+      integer, intent(in), optional :: most_trials
+      real(wp), allocatable :: trials(:), heights(:, :)
+      integer, allocatable :: open(:)
+      integer :: k, round, rounds
 
       status = status_ok
-      do i = 1, size(times)
-         left = max(i - 1, 1)
-         right = min(i + 1, size(times))
-         if (excess(i) < excess(right) .or. (i > 1 .and. excess(i) <= excess(left))) cycle
-         if (.not. 2*excess(i) - min(excess(left), excess(right)) > self%floor(output)) cycle
-         t = times(i)
-         top = excess(i)
-         call climb(self, output, times(left), times(right), t, top, status)
+      rounds = enough_trials
+      if (present(most_trials)) rounds = most_trials
+      peaks = sampled_maxima(pieces, places, excess, floor)
+      open = [(k, k=1, size(peaks))]
+      allocate (heights(size(floor), size(peaks)))
+      do round = 1, rounds
+         if (size(open) == 0) exit
+         trials = next_trial(peaks(open), by_parabola=mod(round, 2) == 1 .or. round == 2)
+         call curve%excess_at(peaks(open)%piece, trials, heights(:, :size(open)), status)
          if (status /= status_ok) return
-         if (top <= self%floor(output)) cycle
-         associate (stage => self%forward%motion%stage)
-            t = (self%forward%motion%inside(t) - stage%start)/max(stage%length, tiny(t))
-            call self%peaks%append([real(output, wp), real(stage%index, wp), min(max(t, 0.0_wp), 1.0_wp), top], status)
-         end associate
-         if (status /= status_ok) return
+         do k = 1, size(open)
+            call narrow(peaks(open(k)), trials(k), heights(peaks(open(k))%row, k))
+         end do
+         open = pack(open, gain_left(peaks(open)) > precision(peaks(open)%row))
       end do
-   end subroutine climb_all
+      peaks = pack(peaks, peaks%height > floor(peaks%row))
+   end subroutine find_peaks
 
-   !> Golden-section search from the best point t in a bracket.
-   recursive subroutine climb(self, output, left, right, t, top, status)
-      type(search_t), intent(inout) :: self
-      integer, intent(in) :: output
-      real(wp), value :: left, right
-      real(wp), intent(inout) :: t, top
-      integer, intent(out) :: status
-      real(wp), parameter :: golden = (3 - sqrt(5.0_wp))/2
-      integer, parameter :: trials = 24
-      real(wp) :: excess(size(self%worst)), trial
-      integer :: k
+   !> Those that would pass the floor if they rose as much again as they do above their lower neighbour.
+   pure function sampled_maxima(pieces, places, excess, floor) result(peaks)
+      integer, intent(in) :: pieces(:)
+      real(wp), intent(in) :: places(:), excess(:, :), floor(:)
+      type(peak_t), allocatable :: peaks(:)
+      integer :: row, i, left, right, n
 
-      do k = 1, trials
-         trial = t + golden*(merge(left, right, t - left > right - t) - t)
-         call evaluate(self, trial, excess, status)
-         if (status /= status_ok) return
-         if (excess(output) > top) then
-            if (trial > t) left = t
-            if (trial < t) right = t
-            t = trial
-            top = excess(output)
-         else if (trial > t) then
-            right = trial
-         else
-            left = trial
-         end if
+      allocate (peaks(8))
+      n = 0
+      do i = 1, size(places)
+         left = merge(max(i - 1, 1), i, pieces(max(i - 1, 1)) == pieces(i))
+         right = merge(min(i + 1, size(places)), i, pieces(min(i + 1, size(places))) == pieces(i))
+         do row = 1, size(floor)
+            associate (here => excess(row, i), before => excess(row, left), after => excess(row, right))
+               if (here < after .or. (left < i .and. here <= before)) cycle
+               if (.not. 2*here - min(before, after) > floor(row)) cycle
+               if (n == size(peaks)) peaks = [peaks, peaks]
+               n = n + 1
+               peaks(n) = peak_t(row, pieces(i), places(i), here, 0, [places(left), places(right)], [before, after])
+            end associate
+         end do
       end do
-   end subroutine climb
+      peaks = peaks(:n)
+   end function sampled_maxima
+
+   !> How steeply the chords fall from the peak to both ends of its bracket.
+   pure function falls(peak)
+      type(peak_t), intent(in) :: peak
+      real(wp) :: falls(2)
+
+      falls = (peak%height - peak%end_heights)/max(abs(peak%ends - peak%place), tiny(falls))
+   end function falls
+
+   !> The parabola's top is quick where the curve is smooth, and the golden section is sure where it is not.
+   !> From the end of a piece, one small step tells whether the curve still rises.
+   elemental real(wp) function next_trial(peak, by_parabola) result(trial)
+      type(peak_t), intent(in) :: peak
+      logical, intent(in) :: by_parabola
+      real(wp) :: sides(2), slopes(2), wider, move, vertex
+
+      sides = peak%ends - peak%place
+      slopes = falls(peak)
+      wider = sides(maxloc(abs(sides), 1))
+      move = golden*wider
+      if (any(sides == 0)) then
+         move = 0
+      else if (by_parabola .and. sum(slopes) > 0) then
+         vertex = (slopes(1)*sides(2) + slopes(2)*sides(1))/(2*sum(slopes))
+         if (vertex > sides(1) .and. vertex < sides(2)) move = vertex
+      end if
+      trial = peak%place + merge(move, least_move*wider, abs(move) > least_move*abs(wider))
+   end function next_trial
+
+   pure subroutine narrow(peak, trial, height)
+      type(peak_t), intent(inout) :: peak
+      real(wp), intent(in) :: trial, height
+      real(wp) :: bend
+      integer :: side
+
+      side = merge(2, 1, trial > peak%place)
+      if (height > peak%height) then
+         peak%ends(3 - side) = peak%place
+         peak%end_heights(3 - side) = peak%height
+         peak%place = trial
+         peak%height = height
+      else
+         peak%ends(side) = trial
+         peak%end_heights(side) = height
+      end if
+      if (any(peak%ends == peak%place)) return
+      bend = sum(falls(peak))/(peak%ends(2) - peak%ends(1))
+      if (bend > 0) peak%reach = sqrt(max(peak%height, 0.0_wp)/bend)
+   end subroutine narrow
+
+   !> A concave curve stays under each chord, continued through the peak to the bracket's other end.
+   elemental real(wp) function gain_left(peak)
+      type(peak_t), intent(in) :: peak
+
+      gain_left = 0
+      if (all(peak%ends /= peak%place)) gain_left = maxval(falls(peak)*abs(peak%ends(2:1:-1) - peak%place))
+   end function gain_left
 end module dynowrap_peaks

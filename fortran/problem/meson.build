@@ -1,4 +1,5 @@
 core_sources += files(
+  'collocation.f90',
   'description.f90',
   'formulated.f90',
   'functionals.f90',

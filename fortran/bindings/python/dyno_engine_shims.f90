@@ -3,7 +3,7 @@ module dynowrap_dyno_engine_shims
    use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
    use dynowrap_dyno, only: dyno_t
    use dynowrap_functionals, only: functionals_t, terms_t
-   use dynowrap_peaks, only: search_t
+   use dynowrap_flow_path, only: search_t
    use dynowrap_dynamic_problem, only: mark_t, plan_t, row_dynamic
    use dynowrap_flow_replay, only: grid_states, hermite_knots, largest_states, table_t
    use dynowrap_flow_settings, only: dyno_counters_t, integrator_automatic, interpolation_native
