@@ -1,13 +1,12 @@
 """Optimal control, model fitting and boundary value problems from plain Python functions."""
 
+from dynowrap._base import former_names as _former_names
 from dynowrap._base.lazy import lazy_names as _lazy_names
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    **dict.fromkeys(
-        ["At", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem"], "_problem"
-    ),
+    **dict.fromkeys(["At", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem"], "_problem"),
     "Signal": "_trace.signal",
     **dict.fromkeys(["Solution", "load"], "_results"),
     **dict.fromkeys(["Solver", "simulate", "solve"], "_solver"),
@@ -21,3 +20,4 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES)
 __getattr__, __dir__ = _lazy_names(__name__, _HOMES)
+_former_names.install()

@@ -106,22 +106,19 @@ def cvp_values(
     m: SupportsIndex,
 ) -> tuple[NDArray[np.float64], int, int]: ...
 def dop0_solve(
-    handles: ArrayLike,
+    step: SupportsIndex,
+    step_jacobian: SupportsIndex,
+    phi: SupportsIndex,
+    phi_jacobian: SupportsIndex,
     x0: ArrayLike,
     guess: ArrayLike,
-    settings: ArrayLike,
-    most: SupportsIndex,
+    factor: float,
+    tolerance: float,
+    max_iterations: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[
-    NDArray[np.float64],
-    NDArray[np.float64],
-    NDArray[np.float64],
-    float,
-    NDArray[np.float64],
-    NDArray[np.int32],
-]: ...
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float, NDArray[np.float64], int, int]: ...
 def fit_configure(
     handle: SupportsIndex,
     tolerances: ArrayLike,
@@ -326,12 +323,15 @@ def problem_verdict(handle: SupportsIndex) -> tuple[int, int, int, float, float,
 def search_interval(
     handle: SupportsIndex,
     rule: SupportsIndex,
-    most: SupportsIndex,
-    settings: ArrayLike,
+    max_evaluations: SupportsIndex,
+    lower: float,
+    upper: float,
+    width: float,
+    first_ratio: float,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[NDArray[np.float64], int]: ...
+) -> tuple[float, float, float, float, int]: ...
 def seek_fixed_steps(
     handles: ArrayLike,
     integral: SupportsIndex,

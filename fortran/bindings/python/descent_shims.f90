@@ -1,19 +1,16 @@
-!> IPF1, DOP0 and SEARCH. Each function arrives as two handles: its model, and that of its Jacobian; 0 for none.
+!> IPF1. Each function arrives as two handles: its model, and that of its Jacobian; 0 for none.
 module dynowrap_descent_shims
    use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
-   use dynowrap_dop0, only: dop0, dop0_point_t, dop0_problem_t
    use dynowrap_fletcher_reeves, only: descent_t, fletcher_reeves
    use dynowrap_ipf1, only: penalty_functional_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_linearisation, only: linearisation_t
-   use dynowrap_model, only: model_t
    use dynowrap_model_shims, only: model_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
-   use dynowrap_section_search, only: section_plan_t, section_search, section_t
    use dynowrap_status, only: status_aborted, status_ok, status_time_limit
    implicit none (type, external)
    private
-   public :: ipf1_descend, dop0_solve, search_interval
+   public :: ipf1_descend
 contains
    subroutine attach(linearisation, handles)
       type(linearisation_t), intent(out) :: linearisation
@@ -88,50 +85,4 @@ contains
       functional%defect = not_a_number
       if (ending /= status_time_limit) ending = status
    end subroutine describe_best
-
-   !> settings: factor, tolerance. tally: status, iterations.
-   recursive subroutine dop0_solve(handles, n, x0, m, steps, guess, settings, most, observer, time_left, quiet_time, &
-                                   u, x, costate0, phi, history, tally) bind(c)
-      !f2py integer*8, intent(in) :: handles(4)
-      integer(c_int64_t), intent(in) :: handles(2, 2), observer
-      integer(c_int), intent(in) :: n, m, steps, most
-      real(c_double), intent(in) :: x0(n), guess(m, steps), settings(2), time_left, quiet_time
-      real(c_double), intent(out) :: u(m, steps), x(n, steps + 1), costate0(n), phi, history(2, most)
-      integer(c_int), intent(out) :: tally(2)
-      type(dop0_problem_t) :: problem
-      type(dop0_point_t) :: best
-      type(python_monitor_t) :: monitor
-
-      monitor = python_monitor(observer, time_left, quiet_time)
-      call attach(problem%step, handles(:, 1))
-      call attach(problem%phi, handles(:, 2))
-      problem%x0 = x0
-      problem%factor = settings(1)
-      problem%tolerance = settings(2)
-      call dop0(problem, guess, monitor, best, history, tally(2), tally(1))
-      phi = best%phi
-      if (.not. allocated(best%costate0)) return
-      u = best%u
-      x = best%x
-      costate0 = best%costate0
-   end subroutine dop0_solve
-
-   !> settings: lower, upper, width, first ratio. figures: lower, upper, best, loss.
-   recursive subroutine search_interval(handle, rule, most, settings, observer, time_left, quiet_time, figures, &
-                                        status) bind(c)
-      integer(c_int64_t), intent(in) :: handle, observer
-      integer(c_int), intent(in) :: rule, most
-      real(c_double), intent(in) :: settings(4), time_left, quiet_time
-      real(c_double), intent(out) :: figures(4)
-      integer(c_int), intent(out) :: status
-      class(model_t), pointer :: loss
-      type(python_monitor_t) :: monitor
-      type(section_t) :: section
-
-      loss => model_at(handle)
-      monitor = python_monitor(observer, time_left, quiet_time)
-      section = section_t(lower=settings(1), upper=settings(2))
-      call section_search(loss, section_plan_t(rule, most, settings(3), settings(4)), section, monitor, status)
-      figures = [section%lower, section%upper, section%best, section%loss]
-   end subroutine search_interval
 end module dynowrap_descent_shims

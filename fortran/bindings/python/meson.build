@@ -6,6 +6,7 @@ shims = files(
   'ivp_shims.f90',
   'model_shims.f90',
   'problem_shims.f90',
+  'search_shims.f90',
   'seek_engine_shims.f90',
   'seek_shims.f90',
   'shooting_shims.f90',

@@ -12,11 +12,14 @@ module dynowrap_model_shims
       class(model_t), allocatable :: model
    end type box_t
 contains
+   !> The handle 0 stands for no model.
    function model_at(handle) result(model)
       integer(c_int64_t), intent(in) :: handle
       class(model_t), pointer :: model
       type(box_t), pointer :: box
 
+      nullify (model)
+      if (handle == 0) return
       call c_f_pointer(transfer(handle, c_null_ptr), box)
       model => box%model
    end function model_at

@@ -3,7 +3,7 @@
 import math
 import operator
 import reprlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from types import FunctionType
 from typing import Any
 
@@ -62,6 +62,13 @@ def positive(value: Any, name: str) -> float:
     return number
 
 
+def non_negative(value: Any, name: str) -> float:
+    number = finite(value, name)
+    if number < 0:
+        raise ValueError(f"`{name}` must not be negative; got {number}.")
+    return number
+
+
 def count(value: Any, name: str, least: int = 0) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or (type(value) is not int and np.ndim(value)):
         raise TypeError(f"`{name}` must be an integer; got {show(value)}.")
@@ -77,6 +84,12 @@ def flag(value: Any, name: str) -> bool:
     if isinstance(value, (int, np.integer, np.bool_)) and value in (0, 1):
         return bool(value)
     raise TypeError(f"`{name}` must be True or False; got {show(value)}.")
+
+
+def choice(value: Any, name: str, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"`{name}` must be one of {list(allowed)}; got {show(value)}.")
+    return value
 
 
 def function(value: Any, name: str, arguments: str = "txup") -> ModelFunction:

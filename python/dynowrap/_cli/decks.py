@@ -31,7 +31,7 @@ def register(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     # Imported here, so that `dynowrap --help` does not wait for SciPy.
-    from dynowrap._base.arrays import budget, seconds
+    from dynowrap._base.options import budget, seconds
     from dynowrap._base.watch import Watch
     from dynowrap.legacy._seek.cards import MAX_BYTES
     from dynowrap.legacy._seek.decks import read_deck, run_deck

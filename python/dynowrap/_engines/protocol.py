@@ -5,19 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from dynowrap._base.basis import Array
+from dynowrap._base.options import Options as Options
 from dynowrap._base.status import Status
 from dynowrap._base.trajectory import Trajectory
 from dynowrap._base.watch import Watch
 from dynowrap._formulation import Formulation, Unknowns
-
-
-class Options(NamedTuple):
-    """Already validated. None asks for the engine's own default."""
-
-    tol: float | None = None
-    rtol: float | None = None
-    atol: float | None = None
-    max_iterations: int | None = None
 
 
 class Start(NamedTuple):

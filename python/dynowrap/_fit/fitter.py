@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from dynowrap._base import checks
-from dynowrap._base.progress import QUIET_SECONDS, someone_is_watching
+from dynowrap._base.failures import outside_stacklevel
+from dynowrap._base.observer import Progress
+from dynowrap._base.options import checked_settings
 from dynowrap._base.status import SolveWarning, Status
 from dynowrap._base.watch import Watch
 from dynowrap._fit.experiment import Experiment, as_experiments
@@ -18,9 +20,6 @@ from dynowrap._fit.search import METHODS, Finding, Search, Settings
 from dynowrap._fit.study import Study
 from dynowrap._fit.uncertainty import Uncertainty, uncertainty_of
 from dynowrap._problem import Problem
-from dynowrap._solver.observer import Observer, Progress
-from dynowrap._solver.settings import checked_settings
-from dynowrap._solver.solver import outside_stacklevel
 from dynowrap._trace.function import Function, warn_untraced
 from dynowrap._trace.model import Vector
 
@@ -48,18 +47,21 @@ class Fitter:
         compile: bool = True,
         callback: Callable[[Progress], object] | None = None,
         progress: bool | None = None,
+        verbose: bool = False,
     ) -> None:
         for name, value, allowed in (("loss", loss, LOSSES), ("method", method, METHODS)):
             if not isinstance(value, str) or value not in allowed:
                 raise ValueError(f"`{name}` must be one of {list(allowed)}; got {checks.show(value)}.")
-        common = checked_settings("auto", tol, rtol, atol, max_iterations, time_limit, compile, callback, progress)
+        common = checked_settings(
+            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose
+        )
         options = common.options
         recipe = Recipe(
             options.rtol or 1e-8, options.atol or 0.0, LOSSES.index(loss), checks.positive(f_scale, "f_scale")
         )
         self.settings = Settings(method, options.tol or 1e-10, options.max_iterations, recipe)
         self.time_limit, self.callback = common.time_limit, callback
-        self._progress = common.progress
+        self._common = common
         self._data = as_experiments(data)
         functions: list[Function] = []
         self.study = Study(problem, self._data, observe, common.compile, functions)
@@ -79,11 +81,10 @@ class Fitter:
         return 1e-3 * size if size > 0 else 0.0
 
     def fit(self) -> FitResult:
-        shown = someone_is_watching() if self._progress is None else self._progress
-        bar_after = math.inf if not shown else 0.0 if self._progress else QUIET_SECONDS
-        observer = Observer(self.callback, bar_after, False)
+        observer, watch = self._common.watch()
+        if observer is None:
+            return self.fit_from(self.study.unknowns.guess, watch)
         observer.method = "fit"
-        watch = Watch(self.time_limit, observer, bar_after if self.callback is None else 0.0)
         try:
             return self.fit_from(self.study.unknowns.guess, watch)
         finally:
@@ -150,7 +151,7 @@ def fit(
     rtol : float, default 1e-8
     atol : float, optional
         Tolerances of the integration. By default `atol` follows the size of each state.
-    max_iterations, time_limit, compile, callback, progress
+    max_iterations, time_limit, compile, callback, progress, verbose
         As for `Solver`.
 
     Returns

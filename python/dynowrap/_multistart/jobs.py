@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dynowrap._base.basis import Array
+from dynowrap._base.observer import Observer
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._engines import Outcome, Start
@@ -18,7 +19,6 @@ from dynowrap._multistart.sampling import spread, unit_points
 from dynowrap._problem import Problem
 from dynowrap._results import Solution
 from dynowrap._solver import Solver
-from dynowrap._solver.observer import Observer
 from dynowrap._trace import TraceWarning
 
 _CONTROL_LEVELS = 6  # Independent values on every interval would all average out to the same mid-range control.

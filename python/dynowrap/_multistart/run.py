@@ -10,13 +10,13 @@ from time import monotonic
 from typing import Any
 
 from dynowrap._base import checks, limits
+from dynowrap._base.failures import outside_stacklevel
 from dynowrap._base.progress import QUIET_SECONDS, open_bar, someone_is_watching
 from dynowrap._base.status import SolveWarning
 from dynowrap._multistart.batches import Batch, Parcel, Raised
 from dynowrap._multistart.jobs import FitJob, Job, SolveJob
 from dynowrap._multistart.results import Results
 from dynowrap._problem import Problem
-from dynowrap._solver.solver import outside_stacklevel
 
 MAX_STARTS = 1_000_000
 _LEAST_BATCHES = 32

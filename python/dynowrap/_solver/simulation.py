@@ -4,8 +4,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from dynowrap._base import basis
+from dynowrap._base import basis, checks
 from dynowrap._base.basis import Array
+from dynowrap._base.failures import outside_stacklevel, surface_exception, warn_failed
+from dynowrap._base.options import checked_settings
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._engines import Options, Outcome, Simulator, Start, engine_class
@@ -15,8 +17,7 @@ from dynowrap._problem import Problem
 from dynowrap._problem.unknowns import ControlGuess
 from dynowrap._results import Solution
 from dynowrap._solver import endings, inputs, starts
-from dynowrap._solver.settings import checked_settings
-from dynowrap._solver.solver import Override, hides_exceptions, outside_stacklevel, warn_failed
+from dynowrap._solver.solver import CHOICES, Override
 from dynowrap._trace.function import warn_untraced
 
 
@@ -40,6 +41,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
         `success` tells that the final time was reached. Broken constraints show in `violation` only.
     """
     settings = checked_settings(**options)
+    checks.choice(settings.method, "method", CHOICES)
     given: list[ControlGuess | None] = []
     if u is not None and not isinstance(u, Solution) and isinstance(problem, Problem):
         given = inputs.per_control(problem, u)
@@ -59,10 +61,13 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
         return Solution(formulation, outcome, "simulate", "The simulation reached the final time.")
     if outcome.status != Status.TIME_LIMIT:
         endings.check_start(formulation, start)
-        if hides_exceptions(formulation):
-            _integrate(Formulation(problem, compile=False), settings.options, start, watch)
+    surface_exception(
+        outcome.status,
+        formulation.functions,
+        lambda: _integrate(Formulation(problem, compile=False), settings.options, start, watch),
+    )
     solution = Solution(formulation, outcome, "simulate", endings.failure_message(formulation, outcome))
-    warn_failed(solution)
+    warn_failed(solution.message)
     return solution
 
 

@@ -1,8 +1,6 @@
 """`Solver` and `solve`."""
 
 import math
-import sys
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,19 +9,20 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from dynowrap._base import checks
-from dynowrap._base.progress import QUIET_SECONDS, someone_is_watching
-from dynowrap._base.status import SolveWarning, Status
+from dynowrap._base.failures import outside_stacklevel, surface_exception, warn_failed
+from dynowrap._base.observer import Observer, Progress
+from dynowrap._base.options import checked_settings
+from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
-from dynowrap._engines import Engine, Outcome, Start, engine_class
+from dynowrap._engines import METHODS, Engine, Outcome, Start, engine_class
 from dynowrap._formulation import Formulation
 from dynowrap._problem import Problem
 from dynowrap._results import Solution
 from dynowrap._solver import endings, starts
-from dynowrap._solver.observer import Observer, Progress
-from dynowrap._solver.settings import checked_settings
 from dynowrap._trace.function import warn_untraced
 
 Override = ArrayLike | Mapping[str, float] | None
+CHOICES = ("auto", *METHODS)
 _AUTO = ("multiple-shooting", "dyno")
 _INTERRUPTED = (Status.TIME_LIMIT, Status.STOPPED)
 
@@ -50,6 +49,8 @@ class Solver:
         `method` and `seconds`. Returning True, or raising StopIteration, stops the solve.
     progress : bool, optional
         Whether to show a progress bar. By default a terminal or a notebook gets one after a second.
+    verbose : bool, default False
+        Print a line for each iteration.
     """
 
     def __init__(
@@ -65,9 +66,11 @@ class Solver:
         compile: bool = True,
         callback: Callable[[Progress], object] | None = None,
         progress: bool | None = None,
+        verbose: bool = False,
     ) -> None:
+        checks.choice(method, "method", CHOICES)
         self._settings = checked_settings(
-            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress
+            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose
         )
         self._formulation = formulation = Formulation(problem, self._settings.compile)
         self._first = _first_method(formulation, method)
@@ -110,7 +113,7 @@ class Solver:
         """
         solution = self._solve_quietly(x0, p, guess, shift)
         if not solution.success:
-            warn_failed(solution)
+            warn_failed(solution.message)
         return solution
 
     def _solve_quietly(
@@ -139,15 +142,7 @@ class Solver:
                 observer.close()
 
     def _watch(self) -> tuple[Observer | None, Watch]:
-        _, _, time_limit, _, callback, progress = self._settings
-        if progress is None and someone_is_watching():
-            bar_after = QUIET_SECONDS
-        elif progress or callback is not None:
-            bar_after = 0.0 if progress else math.inf
-        else:
-            return None, Watch(time_limit)
-        observer = Observer(callback, bar_after, self._formulation.maximize)
-        return observer, Watch(time_limit, observer, bar_after if callback is None else 0.0)
+        return self._settings.watch(self._formulation.maximize)
 
     def _run(
         self, method: str, start: Start, guess: Solution | None, observer: Observer | None, watch: Watch
@@ -181,11 +176,13 @@ class Solver:
                 outcome = replace(outcome, status=second.status, failed_at=None, not_finite_at=None, detail="")
             else:
                 note = " Both multiple shooting and dyno were tried."
-        if outcome.status not in _INTERRUPTED and hides_exceptions(formulation):
-            plain = Formulation(self.problem, compile=False)
-            if engine_class("dyno").refusal(plain) is None:
-                engine_class("dyno")(plain, self._settings.options).solve(start._replace(warm=None), watch)
+        surface_exception(outcome.status, formulation.functions, lambda: self._solve_plainly(start, watch))
         return Solution(formulation, outcome, method, endings.failure_message(formulation, outcome) + note)
+
+    def _solve_plainly(self, start: Start, watch: Watch) -> None:
+        plain, dyno = Formulation(self.problem, compile=False), engine_class("dyno")
+        if dyno.refusal(plain) is None:
+            dyno(plain, self._settings.options).solve(start._replace(warm=None), watch)
 
     def _deserves_another_try(self, outcome: Outcome) -> bool:
         as_asked = outcome.status == Status.MAX_ITERATIONS and self._settings.options.max_iterations is not None
@@ -215,20 +212,3 @@ def _first_method(formulation: Formulation, method: str) -> str:
             return name
         reasons.append(f"Method {name!r} cannot take this problem. {reason}")
     raise ValueError(" ".join(reasons))
-
-
-def hides_exceptions(formulation: Formulation) -> bool:
-    """Whether a traced branch stands for a `raise`. After a failure a plain run lets that exception reach the user."""
-    return any(function.guarded for function in formulation.functions)
-
-
-def warn_failed(solution: Solution) -> None:
-    warnings.warn(solution.message, SolveWarning, stacklevel=outside_stacklevel())
-
-
-def outside_stacklevel() -> int:
-    """The `stacklevel` that makes the caller's warning point at the user's own line."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("dynowrap."):
-        frame, level = frame.f_back, level + 1
-    return level

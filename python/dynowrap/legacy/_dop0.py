@@ -9,8 +9,10 @@ from scipy.optimize import OptimizeResult
 
 from dynowrap import _core
 from dynowrap._base import limits
-from dynowrap._base.arrays import budget, finite_array, finite_vector, non_negative
-from dynowrap._base.checks import finite
+from dynowrap._base.arrays import finite_array, finite_vector
+from dynowrap._base.checks import finite, non_negative
+from dynowrap._base.failures import surface_exception
+from dynowrap._base.options import budget
 from dynowrap._base.status import Status
 from dynowrap._trace.function import Function, warn_untraced
 from dynowrap.legacy import _supplied
@@ -76,7 +78,7 @@ def dop0(
     guess = guess.reshape(len(guess), -1)
     (steps, m), n = guess.shape, len(start)
     limits.check_size("values on the grid", steps * (n + m), limits.MAX_GRID_VALUES)
-    settings = finite(k, "k"), non_negative(tol, "tol")
+    factor, tolerance = finite(k, "k"), non_negative(tol, "tol")
     if k == 0:
         raise ValueError("`k` must be positive to minimise or negative to maximise; got 0.")
     most = min(budget(max_iterations, "max_iterations"), MAX_ITERATIONS)
@@ -90,12 +92,12 @@ def dop0(
     warn_untraced(_supplied.needing_traces(functions))
     models = _supplied.models_of(functions[:2], [False] + [True] * (n + m))
     models += _supplied.models_of(functions[2:], [True] * n)
-    controls, states, costate0, value, history, tally = _core.dop0_solve(
-        [model.handle if model else 0 for model in models], start, guess.T, settings, most, *watch.arguments()
+    step_model, step_jacobian, phi_model, phi_jacobian = (model.handle if model else 0 for model in models)
+    controls, states, costate0, value, history, iterations, code = _core.dop0_solve(
+        step_model, step_jacobian, phi_model, phi_jacobian, start, guess.T, factor, tolerance, most, *watch.arguments()
     )
-    status, history = Status(tally[0]), history.T[: tally[1]].copy()
-    if _supplied.hides_exception(status, functions):
-        return dop0(**{**given, "compile": False})
+    status, history = Status(code), history.T[:iterations].copy()
+    surface_exception(status, functions, lambda: dop0(**{**given, "compile": False}))
     message = _MESSAGES[status]
     if status == Status.MAX_ITERATIONS and np.any(k * np.diff(history[-3:, 0]) > 0):
         message = "The limit on iterations was reached, and the steps overshoot; try a smaller `k`."

@@ -9,8 +9,9 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import OptimizeResult
 
 from dynowrap._base import limits
-from dynowrap._base.arrays import budget, finite_array, finite_vector, non_negative
-from dynowrap._base.checks import count, finite, positive
+from dynowrap._base.arrays import finite_array, finite_vector
+from dynowrap._base.checks import count, finite, non_negative, positive
+from dynowrap._base.options import budget
 from dynowrap._base.status import Status
 from dynowrap._engines.penalty import ControlMap, Mesh, PenaltyProblem
 from dynowrap._trace.function import Function, warn_untraced

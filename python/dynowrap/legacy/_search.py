@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
-from dynowrap._base.arrays import budget, finite_vector
+from dynowrap._base.arrays import finite_vector
 from dynowrap._base.checks import finite, positive
+from dynowrap._base.options import budget
 from dynowrap._base.status import Status
 from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.results import checked, is_domain_error
@@ -78,16 +79,11 @@ def search(
     limits = {"evaluations": evaluations, "maxiter": maxiter}
     most = min([MOST_EVALUATIONS, *(budget(n, name, least=1) for name, n in limits.items() if n is not None)])
     loss, watch = _Loss(fun, args), _supplied.watch_for(callback, time_limit)
-    model = Model(loss, [False, False], 1)
+    model, division = Model(loss, [False, False], 1), RULES.index(rule) if first is None else MIRROR
     with np.errstate(all="ignore"):
-        figures, code = _core.search_interval(
-            model.handle,
-            RULES.index(rule) if first is None else MIRROR,
-            most,
-            (lower, upper, width, first or 0.0),
-            *watch.arguments(),
+        left, right, x, value, code = _core.search_interval(
+            model.handle, division, most, lower, upper, width, first or 0.0, *watch.arguments()
         )
-    left, right, x, value = figures.tolist()
     if loss.error and not math.isfinite(value):
         raise loss.error
     status, message = _ending(Status(code), value, (left, right), width, len(loss.history) >= most)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._base.arrays import seconds
+from dynowrap._base.failures import hides_exception as hides_exception
+from dynowrap._base.options import seconds
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._trace.function import Function
@@ -74,8 +75,3 @@ def models_of(pair: Sequence[Function | None], varies: Sequence[bool]) -> list[M
 def needing_traces(functions: Sequence[Function | None]) -> list[Function | None]:
     """Of pairs from `with_jacobian`, the functions that fall back on differences if they do not trace."""
     return [function for function, jacobian in zip(functions[::2], functions[1::2], strict=True) if jacobian is None]
-
-
-def hides_exception(status: Status, functions: Sequence[Function | None]) -> bool:
-    """Whether the failure may stand for an exception that a traced function would have raised."""
-    return status != Status.SUCCESS and status not in INTERRUPTIONS and any(f and f.guarded for f in functions)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import dynowrap as dw
+from dynowrap._base import options as options_module
 from dynowrap._engines import Outcome, engine_class
 from dynowrap._solver import solver as solver_module
 from dynowrap._solver import starts
@@ -150,7 +151,7 @@ class Terminal(io.StringIO):
 )
 def test_the_bar_shows_on_a_terminal_after_a_while(monkeypatch, stream, quiet_seconds, progress, shown):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(solver_module, "QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(options_module, "QUIET_SECONDS", quiet_seconds)
     dw.solve(transfer(), progress=progress)
     assert ("iteration" in sys.stderr.getvalue()) == shown == bool(sys.stderr.getvalue())
 

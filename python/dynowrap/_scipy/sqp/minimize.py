@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
-from dynowrap._base.arrays import budget, finite_array, non_negative, seconds
+from dynowrap._base.arrays import finite_array
+from dynowrap._base.checks import non_negative
 from dynowrap._base.limits import check_size
+from dynowrap._base.options import budget, seconds
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._scipy.sqp.program import Program

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from dynowrap._base.arrays import seconds
+from dynowrap._base.options import seconds
 from dynowrap._base.watch import Watch
 from dynowrap.legacy._dyno import arguments
 from dynowrap.legacy._dyno.arguments import LARGEST, OPTIMISED, PRINT_LEVEL, SUPPLIED, UNIT, Sizes, bound, whole

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from dynowrap._base.arrays import budget, non_negative, seconds
-from dynowrap._base.checks import finite
+from dynowrap._base.checks import finite, non_negative
 from dynowrap._base.limits import check_size
+from dynowrap._base.options import budget, seconds
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._engines.principal_planes import MAX_UNKNOWNS, Run, Settings, default_iterations

@@ -22,8 +22,10 @@ class Progress(NamedTuple):
 class Observer:
     """The observer of a `Watch`. The bar opens at the first iteration after `bar_after` seconds."""
 
-    def __init__(self, callback: Callable[[Progress], object] | None, bar_after: float, maximize: bool) -> None:
-        self.method = ""
+    def __init__(
+        self, callback: Callable[[Progress], object] | None, bar_after: float, maximize: bool, *, verbose: bool = False
+    ) -> None:
+        self.method, self.verbose = "", verbose
         self._callback, self._bar_after, self._sign = callback, bar_after, -1.0 if maximize else 1.0
         self._began = monotonic()
         self._bar: Any = None
