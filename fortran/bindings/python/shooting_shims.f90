@@ -65,7 +65,7 @@ contains
          program%n_lasting = layout(4)
          program%n = layout(5)
          program%ld = riccati_padding*((program%n - 1)/riccati_padding + 1)
-         program%n_families = program%n + n_rows
+         program%n_rows = program%n + n_rows
          program%length_entry = layout(6)
          program%discrete = layout(8) /= 0
          program%plan%moving = layout(6) /= 0

@@ -38,7 +38,7 @@ module dynowrap_lane_steps
       type(tapes_t), private :: tapes(scheme_discrete:scheme_radau)
       integer, allocatable, private :: pairing(:)
    contains
-      procedure :: start, use_scheme, advance, differentiate, aim, move_start, shorten, stiffness
+      procedure :: start, use_scheme, advance, differentiate, predict_stages, move_start, shorten, stiffness
    end type lane_steps_t
 contains
    subroutine start(self, model, shape)
@@ -106,7 +106,7 @@ contains
    end subroutine order_outputs
 
    !> Tell an implicit step roughly where it will end.
-   pure subroutine aim(self, column, target)
+   pure subroutine predict_stages(self, column, target)
       class(lane_steps_t), intent(in) :: self
       real(wp), intent(inout) :: column(self%height)
       real(wp), intent(in) :: target(self%shape%n_ode)
@@ -118,7 +118,7 @@ contains
          column(place + 1:place + radau_stages) = column(i) + radau_fractions*(target(i) - column(i))
          place = place + radau_stages
       end do
-   end subroutine aim
+   end subroutine predict_stages
 
    !> Give an implicit step a new w to start from. If it is near the old one, so are the stage values.
    pure subroutine move_start(self, column, states)
@@ -129,7 +129,7 @@ contains
 
       near = all(abs(states - column(:size(states))) <= near_share*abs(states)) .and. abs(column(self%height)) > 0
       column(:size(states)) = states
-      if (.not. near) call self%aim(column, states)
+      if (.not. near) call self%predict_stages(column, states)
    end subroutine move_start
 
    !> Turn a step's clock into that of its part between two fractions.

@@ -4,7 +4,7 @@ module dynowrap_shooting_attempt
    use dynowrap_interior_point, only: interior_point_t
    use dynowrap_kinds, only: wp
    use dynowrap_path_check, only: path_report_t
-   use dynowrap_shooting_draft, only: draft_t
+   use dynowrap_shooting_iterate, only: iterate_t
    use dynowrap_status, only: status_not_finite, status_ok
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
@@ -21,41 +21,41 @@ module dynowrap_shooting_attempt
 
    type, public :: attempt_t
       type(settings_t) :: settings
-      type(draft_t) :: draft
+      type(iterate_t) :: iterate
       type(interior_point_t) :: optimiser
       type(path_report_t) :: paths
       type(fine_steps_t) :: fine  !! Unless empty, these steps and not the mesh's passed the last review.
       real(wp) :: cost_correction = 0  !! From the mesh's cost to theirs.
       integer :: detail = no_detail
-      logical :: wary = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
+      logical :: reviews_early = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
       logical :: has_proven_mesh = .false.  !! It was judged in full before, and is likely to pass.
    contains
       procedure :: load, resume
    end type attempt_t
 contains
    !> w at the start of each interval, with algebraic states after they have settled, and at the end.
-   pure function interval_table(program, draft) result(table)
+   pure function interval_table(program, iterate) result(table)
       type(transcription_t), intent(in) :: program
-      type(draft_t), intent(in) :: draft
+      type(iterate_t), intent(in) :: iterate
       real(wp) :: table(program%n, size(program%first_grid))
       integer :: k
 
-      do k = 1, size(draft%nodes) - 1
-         if (draft%nodes(k)%opens) then
-            table(:, draft%nodes(k)%interval) = draft%w(:program%n, k + merge(1, 0, program%plan%settles))
+      do k = 1, size(iterate%nodes) - 1
+         if (iterate%nodes(k)%opens) then
+            table(:, iterate%nodes(k)%interval) = iterate%w(:program%n, k + merge(1, 0, program%plan%settles))
          end if
       end do
-      table(:, size(table, 2)) = draft%w(:program%n, size(draft%nodes))
+      table(:, size(table, 2)) = iterate%w(:program%n, size(iterate%nodes))
    end function interval_table
 
-   !> Make the draft the optimiser's iterate, and evaluate it.
+   !> Hand the iterate to the optimiser, and evaluate it.
    subroutine load(self, program, status)
       class(attempt_t), intent(inout) :: self
       type(transcription_t), intent(inout) :: program
       integer, intent(out) :: status
       logical :: finite
 
-      call program%load(self%draft, self%optimiser%problem, status)
+      call program%load(self%iterate, self%optimiser%problem, status)
       if (status /= status_ok) return
       call program%evaluate(self%optimiser%problem%point, finite)
       if (.not. finite) status = status_not_finite

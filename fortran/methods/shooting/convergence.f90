@@ -19,7 +19,7 @@ module dynowrap_shooting_convergence
    real(wp), parameter :: suspect_growth = 1.0e4_wp, suspect_costless_growth = 1.0e2_wp
    integer, parameter :: review_period = 10, max_reviews = 40
 contains
-   !> Iterate from a resumed draft. Success means that the optimality conditions hold on a mesh that passed every check.
+   !> Go on from a resumed iterate. Success means that the optimality conditions hold on a mesh that passed all checks.
    recursive subroutine converge(self, program, switches, monitor, status)
       type(attempt_t), intent(inout) :: self
       type(transcription_t), intent(inout) :: program
@@ -35,14 +35,14 @@ contains
          ! Nodes that are added for accuracy barely move the solution, so they can wait; those on paths cannot.
          if (.not. program%has_paths()) goal = max(min(goal, first_goal/100), settings%tolerance)
          if (self%has_proven_mesh .or. is_worth_retracing(program)) goal = settings%tolerance
-         next_review = optimiser%iterations + merge(1, review_period, self%wary)
+         next_review = optimiser%iterations + merge(1, review_period, self%reviews_early)
          previous_error = huge(goal)
          reviews = 0
          do while (reviews < max_reviews)
             call optimiser%run(program, goal, min(settings%max_iterations, &
                                                   next_stop(program, optimiser, next_review)), &
                                monitor, ending)
-            call program%store(optimiser%problem, self%draft)
+            call program%store(optimiser%problem, self%iterate)
             status = ending
             if (must_unwind(ending)) return
             if (ending == status_max_iterations .and. optimiser%iterations >= settings%max_iterations) then
@@ -54,16 +54,16 @@ contains
             if (changed .and. ending /= status_max_iterations) reviews = reviews + 1
             if (changed .or. (ending == status_max_iterations .and. optimiser%iterations < next_review)) cycle
 
-            converged = optimiser%error <= acceptable*settings%tolerance .and. .not. optimiser%problem%elastic
+            converged = optimiser%error <= acceptable*settings%tolerance .and. .not. optimiser%problem%restoring
             if (ending == status_max_iterations) converged = converged .and. optimiser%error > previous_error/10
             if (converged .and. ending /= status_ok) goal = settings%tolerance
             converged = converged .or. ending == status_ok
             previous_error = optimiser%error
             call review(self, program, switches, converged, changed, status)
             if (status /= status_ok) return
-            self%wary = self%wary .or. (changed .and. .not. converged)
+            self%reviews_early = self%reviews_early .or. (changed .and. .not. converged)
             next_review = optimiser%iterations + review_period
-            if (self%wary .and. optimiser%error > first_goal) next_review = optimiser%iterations + 1
+            if (self%reviews_early .and. optimiser%error > first_goal) next_review = optimiser%iterations + 1
             if (ending == status_unbounded) then
                ! The cost may only be feeding on the errors of steps that are too long.
                status = merge(status_stalled, status_unbounded, changed)
@@ -100,18 +100,18 @@ contains
       logical :: grown(program%n_states)
 
       status = status_ok
-      before = maxval(abs(self%draft%w(:program%n_states, :)), 2)
+      before = maxval(abs(self%iterate%w(:program%n_states, :)), 2)
       associate (scales => self%optimiser%problem%scales)
          grown = before > merge(suspect_costless_growth, suspect_growth, scales%costless) &
                           *scales%first_w(:program%n_states)
       end associate
-      if (program%sides%n == program%sides%n_bounds .or. .not. any(grown)) return
+      if (program%constraints%n == program%constraints%n_bounds .or. .not. any(grown)) return
       self%settings%rtol = max(self%settings%rtol/100, min(self%settings%rtol, 1.0e-11_wp))
       self%settings%tolerance = max(self%settings%tolerance/100, min(self%settings%tolerance, 1.0e-11_wp))
       self%optimiser%tolerance = self%settings%tolerance
       call converge(self, program, switches, monitor, status)
       if (must_unwind(status) .or. self%detail /= no_detail) return
-      if (any(grown .and. abs(maxval(abs(self%draft%w(:program%n_states, :)), 2) - before) > before/10)) then
+      if (any(grown .and. abs(maxval(abs(self%iterate%w(:program%n_states, :)), 2) - before) > before/10)) then
          status = status_infeasible
          self%detail = met_by_growth
       end if

@@ -89,7 +89,7 @@ contains
             columns(:, i) = program%columns(:, chain%step)
             columns(:n, i) = chain%x
             call program%steps%shorten(columns(:, i), chain%from, to(i))
-            call program%steps%aim(columns(:, i), chain%x)
+            call program%steps%predict_stages(columns(:, i), chain%x)
          end associate
       end do
       call program%steps%advance(size(active), columns, ends)

@@ -25,7 +25,7 @@ module dynowrap_first_iterate
    type, public :: guess_t
       real(wp), allocatable :: table(:, :)    !! (n, intervals + 1) w at each grid point.
       real(wp), allocatable :: sizes(:)       !! (n) Where known, else zero.
-      real(wp), allocatable :: earlier(:, :)  !! A packed draft, or no columns.
+      real(wp), allocatable :: earlier(:, :)  !! A packed iterate, or no columns.
       logical :: has_states = .false., stiff = .false.
       integer :: shift = 0
    end type guess_t
@@ -48,7 +48,7 @@ contains
       if (source >= from_initial_state) then
          table(:program%steps%shape%n_ode, :) = spread(table(:program%steps%shape%n_ode, 1), 2, size(table, 2))
       end if
-      call make_draft(attempt, program, guess, table, source, monitor, failure, status)
+      call make_iterate(attempt, program, guess, table, source, monitor, failure, status)
       if (status /= status_ok) return
       associate (problem => attempt%optimiser%problem)
          call program%differentiate(1.0_wp, problem%costates, problem%multipliers)
@@ -63,7 +63,7 @@ contains
       attempt%has_proven_mesh = warm
       call push_inside(program, margins, table, moved_far)
       if (moved_far .and. source == from_simulation) then
-         call make_draft(attempt, program, guess, table, source, monitor, failure, status)
+         call make_iterate(attempt, program, guess, table, source, monitor, failure, status)
       else if (moved_far) then
          call adopt_choices(program, table, attempt)
          call attempt%load(program, status)
@@ -81,7 +81,7 @@ contains
       real(wp), parameter :: small_defect = 0.05_wp
       real(wp) :: defect
 
-      associate (last => program%sides%n_inequalities)
+      associate (last => program%constraints%n_inequalities)
          gap = sum(abs(problem%point%g(:last)*problem%multipliers(:last)))/problem%scales%cost
       end associate
       defect = problem%largest_defect(problem%point)
@@ -89,8 +89,8 @@ contains
       gap = min(max(gap, tolerance/10), first_gap)
    end function warm_gap
 
-   !> Make, load and evaluate the draft.
-   subroutine make_draft(attempt, program, guess, table, source, monitor, failure, status)
+   !> Make, load and evaluate the iterate.
+   subroutine make_iterate(attempt, program, guess, table, source, monitor, failure, status)
       type(attempt_t), intent(inout) :: attempt
       type(transcription_t), intent(inout) :: program
       type(guess_t), intent(in) :: guess
@@ -105,20 +105,21 @@ contains
       status = status_too_large
       if (.not. program%has_room_for(max(size(grid), size(guess%earlier, 2)))) return
       grid = program%grid_of_table(table)
-      associate (draft => attempt%draft, n_ode => program%steps%shape%n_ode)
-         draft = program%base_draft(table, grid)
-         call choose_scheme(program, draft, guess%stiff, status)
+      associate (iterate => attempt%iterate, n_ode => program%steps%shape%n_ode)
+         iterate = program%base_iterate(table, grid)
+         call choose_scheme(program, iterate, guess%stiff, status)
          if (status /= status_ok) return
          if (source == from_earlier_solve) then
-            call draft%follow_packed(grid, n_ode, guess%earlier, guess%shift)
+            call iterate%follow_packed(grid, n_ode, guess%earlier, guess%shift)
             k = n_ode - program%steps%shape%n_algebraic
-            draft%w(:k, 1) = table(:k, 1)
-            program%steps%floor = 1.0e-6_wp*maxval(abs(draft%w(:n_ode, :)), 2)
+            iterate%w(:k, 1) = table(:k, 1)
+            program%steps%floor = 1.0e-6_wp*maxval(abs(iterate%w(:n_ode, :)), 2)
          else
-            call simulate(program, draft, max(guess_rtol, attempt%settings%rtol), source /= from_simulation, monitor, &
-                          failure, status)
+            call simulate(program, iterate, max(guess_rtol, attempt%settings%rtol), source /= from_simulation, &
+                          monitor, failure, status)
             if (status /= status_ok) return
-            if (source == from_simulation .and. runs_away(draft%w(:n_ode, :), 2*draft%nodes%interval > size(grid))) then
+            if (source == from_simulation .and. &
+                runs_away(iterate%w(:n_ode, :), 2*iterate%nodes%interval > size(grid))) then
                status = status_integration_failed
                return
             end if
@@ -128,7 +129,7 @@ contains
       if (status /= status_not_finite) return
       k = program%not_finite_node
       call probe_not_finite(program, program%columns(:, k), program%mesh(k), grid, failure, status)
-   end subroutine make_draft
+   end subroutine make_iterate
 
    pure logical function runs_away(states, late)
       real(wp), intent(in) :: states(:, :)
@@ -199,17 +200,17 @@ contains
       end do
    end subroutine push_inside
 
-   !> Copy the table's chosen entries into the draft, and leave its states.
+   !> Copy the table's chosen entries into the iterate, and leave its states.
    pure subroutine adopt_choices(program, table, attempt)
       type(transcription_t), intent(in) :: program
       real(wp), intent(in) :: table(:, :)
       type(attempt_t), intent(inout) :: attempt
       integer :: k
 
-      associate (w => attempt%draft%w, n => program%n, n_states => program%n_states)
+      associate (w => attempt%iterate%w, n => program%n, n_states => program%n_states)
          where (program%lower(:n_states, 1) < program%upper(:n_states, 1)) w(:n_states, 1) = table(:n_states, 1)
          do k = 1, size(w, 2)
-            w(n_states + 1:n, k) = table(n_states + 1:, attempt%draft%nodes(k)%interval)
+            w(n_states + 1:n, k) = table(n_states + 1:, attempt%iterate%nodes(k)%interval)
          end do
       end associate
    end subroutine adopt_choices

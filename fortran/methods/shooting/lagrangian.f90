@@ -2,7 +2,7 @@
 module dynowrap_shooting_lagrangian
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, infinity
-   use dynowrap_shooting_draft, only: draft_t
+   use dynowrap_shooting_iterate, only: iterate_t
    use dynowrap_shooting_simulation, only: choose_scheme
    use dynowrap_status, only: status_not_finite, status_ok
    use dynowrap_transcription, only: transcription_t
@@ -17,7 +17,7 @@ contains
       logical, intent(in) :: stiff
       real(wp), intent(out) :: value, gradient(:), hessian(:, :)  !! The lower triangle.
       integer, intent(out) :: status
-      type(draft_t) :: draft
+      type(iterate_t) :: iterate
       type(barrier_problem_t) :: problem
       real(wp), allocatable :: by_node(:, :)
       logical :: finite
@@ -25,15 +25,15 @@ contains
 
       program%upper = spread(spread(infinity, 1, program%n), 2, size(table, 2) - 1)
       program%lower = -program%upper
-      draft = program%base_draft(table, program%grid_of_table(table))
-      call choose_scheme(program, draft, stiff, status)
-      draft%w(:program%n, 1) = table(:, 1)
-      if (status == status_ok) call program%load(draft, problem, status)
+      iterate = program%base_iterate(table, program%grid_of_table(table))
+      call choose_scheme(program, iterate, stiff, status)
+      iterate%w(:program%n, 1) = table(:, 1)
+      if (status == status_ok) call program%load(iterate, problem, status)
       if (status /= status_ok) return
       call program%evaluate(problem%point, finite)
       if (.not. finite) status = status_not_finite
       problem%costates = reshape([(sin(real(k, wp)**2), k=1, size(problem%costates))], shape(problem%costates))
-      problem%multipliers = [(cos(real(k, wp)**2), k=1, program%sides%n)]
+      problem%multipliers = [(cos(real(k, wp)**2), k=1, program%constraints%n)]
       call program%differentiate(1.0_wp, problem%costates, problem%multipliers)
       value = problem%point%cost + sum(problem%costates*program%ends(:program%n_states, :)) &
               - sum(problem%multipliers*problem%point%g)

@@ -1,9 +1,9 @@
 core_sources += files(
   'attempt.f90',
   'convergence.f90',
-  'draft.f90',
   'fine_steps.f90',
   'first_iterate.f90',
+  'iterate.f90',
   'knots.f90',
   'lagrangian.f90',
   'mesh.f90',

@@ -2,7 +2,7 @@
 module dynowrap_path_check
    use dynowrap_kinds, only: wp, infinity, is_finite
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
-   use dynowrap_shooting_draft, only: cuts_t
+   use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_mesh, only: duration_of
    use dynowrap_shooting_sampling, only: even_samples, states_within
    use dynowrap_step_graph, only: end_margin
@@ -18,7 +18,7 @@ module dynowrap_path_check
    type, public :: path_report_t
       real(wp) :: violation = 0                       !! In the rows' own units.
       real(wp) :: inequalities = 0, equalities = 0    !! The worst of each kind, relative.
-      integer :: worst_equality = 0                   !! Its family.
+      integer :: worst_equality = 0                   !! Its row.
       type(cuts_t) :: cuts                            !! Nodes for where inequalities pass the tolerance.
    end type path_report_t
 
@@ -28,19 +28,19 @@ module dynowrap_path_check
    end type peak_t
 contains
    !> For the point evaluated last. A row counts relative to the range that it covers.
-   type(path_report_t) function check_paths(program, family_sizes, tolerance) result(report)
+   type(path_report_t) function check_paths(program, row_sizes, tolerance) result(report)
       type(transcription_t), intent(inout) :: program
-      real(wp), intent(in) :: family_sizes(:), tolerance
+      real(wp), intent(in) :: row_sizes(:), tolerance
       real(wp), allocatable :: samples(:, :, :)
-      real(wp) :: all_sizes(size(family_sizes))
+      real(wp) :: all_sizes(size(row_sizes))
       type(peak_t) :: peaks(program%nodes - 1)
       integer :: g
 
       if (program%discrete .or. .not. program%has_paths()) return
       call even_samples(program, max(least_parts, least_samples/program%nodes), samples)
-      all_sizes = 1.0e-2_wp*family_sizes
+      all_sizes = 1.0e-2_wp*row_sizes
       do g = 1, size(program%groups)
-         associate (group => program%groups(g), sizes => all_sizes(program%groups(g)%before_families + 1:))
+         associate (group => program%groups(g), sizes => all_sizes(program%groups(g)%rows_before + 1:))
             if (group%place /= on_path .and. group%place /= at_collocation) cycle
             call locate_peaks(program, group, samples, sizes(:size(group%lower)), peaks)
             call measure_peaks(program, group, sizes(:size(group%lower)), peaks, report)
@@ -155,7 +155,7 @@ contains
             report%inequalities = max(report%inequalities, peaks(k)%height)
          else if (peaks(k)%height > report%equalities) then
             report%equalities = peaks(k)%height
-            report%worst_equality = group%before_families + maxloc(excess/sizes, 1)
+            report%worst_equality = group%rows_before + maxloc(excess/sizes, 1)
          end if
       end do
    end subroutine measure_peaks

@@ -2,7 +2,7 @@
 module dynowrap_point_rows
    use dynowrap_kinds, only: wp, all_finite, is_finite
    use dynowrap_shooting_mesh, only: node_t
-   use dynowrap_staged_program, only: sides_t
+   use dynowrap_staged_program, only: constraints_t
    use dynowrap_status, only: status_ok
    use dynowrap_tape, only: tape_t
    use dynowrap_traced_model, only: traced_model_t
@@ -15,29 +15,29 @@ module dynowrap_point_rows
 
    type, public :: point_rows_t
       type(traced_model_t), pointer :: model => null()
-      integer :: place = 0, before_families = 0
+      integer :: place = 0, rows_before = 0
       real(wp), allocatable :: lower(:), upper(:)
       integer, allocatable :: nodes(:)
       type(tape_t) :: value_tape
       type(tape_t), private :: derivative_tape
       integer, allocatable, private :: row_start(:)
-      integer, allocatable, private :: sides(:, :, :)  !! (lower or equal, upper; row; node) 0 for none.
+      integer, allocatable, private :: indices(:, :, :)  !! (lower or equal, upper; row; node) Of constraints, or 0.
       real(wp), allocatable, private :: inputs(:, :), values(:, :), derivatives(:, :)
    contains
-      procedure :: start, select_nodes, count_sides, add_sides, evaluate, differentiate
+      procedure :: start, select_nodes, count_constraints, add_constraints, evaluate, differentiate
    end type point_rows_t
 contains
-   subroutine start(self, model, place, before_families, lower, upper, status)
+   subroutine start(self, model, place, rows_before, lower, upper, status)
       class(point_rows_t), intent(out) :: self
       type(traced_model_t), pointer, intent(in) :: model
-      integer, intent(in) :: place, before_families
+      integer, intent(in) :: place, rows_before
       real(wp), intent(in) :: lower(:), upper(:)
       integer, intent(out) :: status
       integer :: row, k
 
       self%model => model
       self%place = place
-      self%before_families = before_families
+      self%rows_before = rows_before
       self%lower = lower
       self%upper = upper
       allocate (self%row_start(model%n_out + 1))
@@ -77,16 +77,16 @@ contains
       end select
       self%nodes = pack([(k, k=1, size(nodes))], chosen)
       n = size(self%nodes)
-      if (allocated(self%sides)) deallocate (self%sides, self%inputs, self%values, self%derivatives)
+      if (allocated(self%indices)) deallocate (self%indices, self%inputs, self%values, self%derivatives)
       associate (model => self%model)
-         allocate (self%sides(2, model%n_out, n), source=0)
+         allocate (self%indices(2, model%n_out, n), source=0)
          allocate (self%inputs(model%n_in + model%n_out, n), self%values(model%n_out, n), &
                    self%derivatives(size(model%rows) + size(model%second%rows), n), source=0.0_wp)
       end associate
    end subroutine select_nodes
 
-   !> Add the numbers of sides and of their gradients' entries.
-   pure subroutine count_sides(self, counts)
+   !> Add the numbers of constraints and of their gradients' entries.
+   pure subroutine count_constraints(self, counts)
       class(point_rows_t), intent(in) :: self
       real(wp), intent(inout) :: counts(2)
       integer :: row, each
@@ -96,13 +96,13 @@ contains
          if (self%lower(row) == self%upper(row)) each = 1
          counts = counts + real(size(self%nodes), wp)*each*[1, self%row_start(row + 1) - self%row_start(row)]
       end do
-   end subroutine count_sides
+   end subroutine count_constraints
 
-   !> Append the equalities, or the inequalities. A side's slot is its place among a draft's multipliers.
-   pure subroutine add_sides(self, equalities, sides, slots)
+   !> Append the equalities, or the inequalities. A constraint's slot is its place among an iterate's multipliers.
+   pure subroutine add_constraints(self, equalities, constraints, slots)
       class(point_rows_t), intent(inout) :: self
       logical, intent(in) :: equalities
-      type(sides_t), intent(inout) :: sides
+      type(constraints_t), intent(inout) :: constraints
       integer, intent(inout) :: slots(:)
       integer :: k, row, which
 
@@ -111,14 +111,14 @@ contains
             if (self%lower(row) == self%upper(row) .neqv. equalities) cycle
             do which = 1, merge(1, 2, equalities)
                if (.not. is_finite(merge(self%lower(row), self%upper(row), which == 1))) cycle
-               call sides%append(self%nodes(k), self%before_families + row, &
+               call constraints%append(self%nodes(k), self%rows_before + row, &
                                  self%model%columns(self%row_start(row):self%row_start(row + 1) - 1))
-               self%sides(which, row, k) = sides%n
-               slots(sides%n) = 2*(self%before_families + row - 1) + which
+               self%indices(which, row, k) = constraints%n
+               slots(constraints%n) = 2*(self%rows_before + row - 1) + which
             end do
          end do
       end do
-   end subroutine add_sides
+   end subroutine add_constraints
 
    subroutine evaluate(self, columns, g, cost, not_finite_node)
       class(point_rows_t), intent(inout) :: self
@@ -135,26 +135,28 @@ contains
       do k = 1, size(self%nodes)
          if (not_finite_node == 0 .and. .not. all_finite(self%values(:, k))) not_finite_node = self%nodes(k)
          do row = 1, self%model%n_out
-            if (self%sides(1, row, k) /= 0) g(self%sides(1, row, k)) = self%values(row, k) - self%lower(row)
-            if (self%sides(2, row, k) /= 0) g(self%sides(2, row, k)) = self%upper(row) - self%values(row, k)
+            if (self%indices(1, row, k) /= 0) g(self%indices(1, row, k)) = self%values(row, k) - self%lower(row)
+            if (self%indices(2, row, k) /= 0) g(self%indices(2, row, k)) = self%upper(row) - self%values(row, k)
          end do
       end do
    end subroutine evaluate
 
-   !> Set the sides' slopes, and add to the cost's gradient and the Hessian of a staged program.
-   subroutine differentiate(self, cost_weight, multipliers, sides, derivatives)
+   !> Set the constraints' slopes, and add to the cost's gradient and the Hessian of a staged program.
+   subroutine differentiate(self, cost_weight, multipliers, constraints, derivatives)
       class(point_rows_t), intent(inout) :: self
       real(wp), intent(in) :: cost_weight, multipliers(:)
-      type(sides_t), intent(inout) :: sides
+      type(constraints_t), intent(inout) :: constraints
       real(wp), intent(inout) :: derivatives(:, 0:, :)  !! Column 0 is the gradient.
-      integer :: k, row, which, side, i
+      integer :: k, row, which, c, i
 
       associate (model => self%model, weights => self%inputs(self%model%n_in + 1:, :))
          weights = merge(cost_weight, 0.0_wp, self%place == as_final_cost)
          do k = 1, size(self%nodes)
             do row = 1, model%n_out
-               if (self%sides(1, row, k) /= 0) weights(row, k) = weights(row, k) - multipliers(self%sides(1, row, k))
-               if (self%sides(2, row, k) /= 0) weights(row, k) = weights(row, k) + multipliers(self%sides(2, row, k))
+               associate (lower => self%indices(1, row, k), upper => self%indices(2, row, k))
+                  if (lower /= 0) weights(row, k) = weights(row, k) - multipliers(lower)
+                  if (upper /= 0) weights(row, k) = weights(row, k) + multipliers(upper)
+               end associate
             end do
          end do
          call self%derivative_tape%run_many(size(self%nodes), size(self%inputs, 1), self%inputs, &
@@ -162,9 +164,9 @@ contains
          do k = 1, size(self%nodes)
             do row = 1, model%n_out
                do which = 1, 2
-                  side = self%sides(which, row, k)
-                  if (side == 0) cycle
-                  sides%slopes(sides%first(side):sides%first(side + 1) - 1) = &
+                  c = self%indices(which, row, k)
+                  if (c == 0) cycle
+                  constraints%slopes(constraints%first(c):constraints%first(c + 1) - 1) = &
                      (3 - 2*which)*self%derivatives(self%row_start(row):self%row_start(row + 1) - 1, k)
                end do
             end do

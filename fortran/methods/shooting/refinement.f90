@@ -3,7 +3,7 @@ module dynowrap_shooting_refinement
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_explicit, scheme_radau
-   use dynowrap_shooting_draft, only: cuts_t
+   use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_sampling, only: batch, halving_errors, states_within
    use dynowrap_shooting_simulation, only: many_steps, stability_bound
    use dynowrap_transcription, only: transcription_t
@@ -85,14 +85,14 @@ contains
       real(wp), intent(in) :: errors(:, :), rtol
       real(wp), intent(inout) :: ratios(:)
       real(wp) :: target
-      integer :: side, i
+      integer :: c, i
 
-      associate (sides => program%sides, w => problem%point%w, last => size(ratios))
-         do side = sides%n_inequalities + 1, sides%n
-            if (sides%first(side + 1) /= sides%first(side) + 1) cycle
-            i = sides%columns(sides%first(side))
-            if (i > program%steps%shape%n_ode .or. sides%slopes(sides%first(side)) == 0) cycle
-            target = problem%side_sizes(side)/abs(sides%slopes(sides%first(side)))
+      associate (constraints => program%constraints, w => problem%point%w, last => size(ratios))
+         do c = constraints%n_inequalities + 1, constraints%n
+            if (constraints%first(c + 1) /= constraints%first(c) + 1) cycle
+            i = constraints%columns(constraints%first(c))
+            if (i > program%steps%shape%n_ode .or. constraints%slopes(constraints%first(c)) == 0) cycle
+            target = problem%constraint_sizes(c)/abs(constraints%slopes(constraints%first(c)))
             if (target > 1.0e-2_wp*problem%scales%w(i)) cycle
             ratios = max(ratios, abs(errors(i, :))/(rtol*max(abs(w(i, :last)), abs(w(i, 2:)), target/100)))
          end do

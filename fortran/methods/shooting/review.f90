@@ -4,7 +4,7 @@ module dynowrap_shooting_review
    use dynowrap_kinds, only: wp
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, interval_table, rates_jump
-   use dynowrap_shooting_draft, only: draft_t
+   use dynowrap_shooting_iterate, only: iterate_t
    use dynowrap_shooting_mesh, only: pins_are_in_place
    use dynowrap_shooting_refinement, only: accumulated_error, allowed_errors, error_cuts, error_ratios, &
                                            has_turned_stiff, step_errors
@@ -29,20 +29,20 @@ contains
       logical, intent(out) :: changed
       integer, intent(out) :: status
       real(wp) :: grid(size(program%first_grid))
-      type(draft_t) :: old
+      type(iterate_t) :: old
       integer :: k, new
 
       status = status_ok
-      grid = program%grid_of(self%draft%nodes, self%draft%w)
-      changed = .not. pins_are_in_place(program%plan, self%draft%nodes, grid, slack)
+      grid = program%grid_of(self%iterate%nodes, self%iterate%w)
+      changed = .not. pins_are_in_place(program%plan, self%iterate%nodes, grid, slack)
       if (.not. changed) return
-      old = self%draft
-      self%draft = program%base_draft(interval_table(program, old), grid)
-      call self%draft%follow_packed(grid, program%steps%shape%n_ode, old%packed(grid, program%steps%shape%n_ode), 0)
+      old = self%iterate
+      self%iterate = program%base_iterate(interval_table(program, old), grid)
+      call self%iterate%follow_packed(grid, program%steps%shape%n_ode, old%packed(grid, program%steps%shape%n_ode), 0)
       do k = 1, size(old%nodes)
          if (old%nodes(k)%pin == 0) cycle
-         new = findloc(self%draft%nodes%pin, old%nodes(k)%pin, 1)
-         if (new > 0) self%draft%multipliers(:, new) = old%multipliers(:, k)
+         new = findloc(self%iterate%nodes%pin, old%nodes(k)%pin, 1)
+         if (new > 0) self%iterate%multipliers(:, new) = old%multipliers(:, k)
       end do
       call self%resume(program, status)
    end subroutine move_pins
@@ -63,11 +63,11 @@ contains
          if (self%detail == rates_jump) return
          call refine(self, program, in_full, changed, status)
          if (status /= status_ok) return
-         if (in_full) self%paths = check_paths(program, problem%scales%families, self%settings%rtol)
+         if (in_full) self%paths = check_paths(program, problem%scales%rows, self%settings%rtol)
          if (in_full .and. self%paths%cuts%n > 0) then
             changed = .true.
             call problem%set_gap(program, max(problem%gap(program), min(self%paths%inequalities, first_goal)/10))
-            call self%draft%split(self%paths%cuts)
+            call self%iterate%split(self%paths%cuts)
             call self%load(program, status)
          end if
       end associate
@@ -84,7 +84,7 @@ contains
       end associate
    end subroutine look_for_jumps
 
-   !> Cut steps until they meet the tolerance at the present states. The draft is left loaded.
+   !> Cut steps until they meet the tolerance at the present states. The iterate is left loaded.
    subroutine refine(self, program, in_full, changed, status)
       type(attempt_t), intent(inout) :: self
       type(transcription_t), intent(inout) :: program
@@ -111,10 +111,10 @@ contains
          if (all(ratios <= 1)) return
          changed = .true.
          if (has_turned_stiff(program, ratios)) then
-            call choose_scheme(program, self%draft, .true., status)
+            call choose_scheme(program, self%iterate, .true., status)
          else
-            call self%draft%split(error_cuts(program, self%draft%w, ratios))
-            if (size(self%draft%nodes) > node_limit(program)) status = status_integration_failed
+            call self%iterate%split(error_cuts(program, self%iterate%w, ratios))
+            if (size(self%iterate%nodes) > node_limit(program)) status = status_integration_failed
          end if
          if (status == status_ok) call self%load(program, status)
          if (status /= status_ok) return
@@ -123,7 +123,7 @@ contains
          do pass = 1, merge(settling_passes, 1, retraces)
             if (finite) call program%relax(self%optimiser%problem%point, finite)
          end do
-         self%draft%w = self%optimiser%problem%point%w
+         self%iterate%w = self%optimiser%problem%point%w
          if (.not. finite) status = status_not_finite
          if (.not. finite) return
       end do

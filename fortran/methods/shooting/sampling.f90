@@ -25,7 +25,7 @@ contains
                columns(:, i) = program%columns(:, step)
                guess = (1 - fraction)*columns(:size(guess), i) + fraction*program%ends(:size(guess), step)
                call program%steps%shorten(columns(:, i), 0.0_wp, fraction)
-               call program%steps%aim(columns(:, i), guess)
+               call program%steps%predict_stages(columns(:, i), guess)
             end associate
          end do
          call program%steps%advance(count, columns, ends)
@@ -66,14 +66,14 @@ contains
          do k = 1, count
             halves(:, k) = columns(:, k)
             call steps%shorten(halves(:, k), 0.0_wp, 0.5_wp)
-            ! Not aimed at `ends`, so that a spurious root of the whole step's stage equations shows.
-            call steps%aim(halves(:, k), columns(:n, k))
+            ! Not predicted from `ends`, so that a spurious root of the whole step's stage equations shows.
+            call steps%predict_stages(halves(:, k), columns(:n, k))
          end do
          call steps%advance(count, halves, middles)
          do k = 1, count
             halves(:n, k) = middles(:n, k)
             call steps%shorten(halves(:, k), 1.0_wp, 2.0_wp)
-            call steps%aim(halves(:, k), middles(:n, k))
+            call steps%predict_stages(halves(:, k), middles(:n, k))
          end do
          call steps%advance(count, halves, errors)
          errors(cost, :) = errors(cost, :) + middles(cost, :)

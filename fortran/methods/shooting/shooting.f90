@@ -17,18 +17,18 @@ module dynowrap_multiple_shooting
    implicit none (type, external)
    private
 
-   !> A family whose multipliers weigh this share of the heaviest's takes part in a conflict.
+   !> A row whose multipliers weigh this share of the heaviest's takes part in a conflict.
    real(wp), parameter :: conflict_share = 1.0e-3_wp
    integer, parameter :: max_restarts = 2  !! From a simulation of the controls at which an attempt stalled.
-   integer, parameter :: rival_iterations = 60
+   integer, parameter :: second_start_iterations = 60
 
    type, public :: result_t
       integer :: status = status_ok, detail = no_detail, iterations = 0
       real(wp) :: cost = not_a_number, violation = not_a_number
-      logical :: stiff = .false., has_rival = .false.  !! Another start may well reach a better optimum.
+      logical :: stiff = .false., may_be_local = .false.  !! Another start may well reach a better optimum.
       real(wp), allocatable :: grid(:), table(:, :)  !! The table has w at each grid point.
       real(wp), allocatable :: knots(:, :), packed(:, :)
-      logical, allocatable :: conflict(:)            !! By family.
+      logical, allocatable :: conflict(:)            !! By row.
       type(failure_t) :: failure
    end type result_t
 
@@ -63,8 +63,8 @@ contains
             if (.not. went_on) exit
             result = retried
          end do
-         if (result%status == status_ok .and. result%has_rival) then
-            call try_rival(self, guess, settings, iterations, monitor, result)
+         if (result%status == status_ok .and. result%may_be_local) then
+            call try_held_states(self, guess, settings, iterations, monitor, result)
          end if
          if (is_final(result) .or. tells_more(result, iterated, self%result, any_iterated)) then
             if (iterated .or. .not. any_iterated) call hand_over(result, self%result)
@@ -81,21 +81,21 @@ contains
 
    !> The simulation of an unstable plant falls away, and the nearest optimum is often one that lets it fall.
    !> So also start from states that stay where they are, and keep the better result.
-   recursive subroutine try_rival(self, guess, settings, iterations, monitor, result)
+   recursive subroutine try_held_states(self, guess, settings, iterations, monitor, result)
       type(shooting_t), intent(inout) :: self
       type(guess_t), intent(in) :: guess
       type(settings_t), value :: settings
       integer, intent(inout) :: iterations
       class(monitor_t), intent(inout) :: monitor
       type(result_t), intent(inout) :: result
-      type(result_t) :: rival
+      type(result_t) :: second
       logical :: iterated
 
-      settings%max_iterations = min(settings%max_iterations, iterations + rival_iterations)
-      call make_attempt(self, guess, settings, from_initial_state, iterations, monitor, rival, iterated)
-      if (rival%status == status_aborted) result%status = rival%status
-      if (rival%status == status_ok .and. rival%cost < result%cost - settings%rtol*abs(result%cost)) result = rival
-   end subroutine try_rival
+      settings%max_iterations = min(settings%max_iterations, iterations + second_start_iterations)
+      call make_attempt(self, guess, settings, from_initial_state, iterations, monitor, second, iterated)
+      if (second%status == status_aborted) result%status = second%status
+      if (second%status == status_ok .and. second%cost < result%cost - settings%rtol*abs(result%cost)) result = second
+   end subroutine try_held_states
 
    pure type(result_t) function blank_result(program, guess) result(result)
       type(transcription_t), intent(in) :: program
@@ -105,7 +105,7 @@ contains
       allocate (result%table, source=guess%table)
       result%table(:program%steps%shape%n_ode, 2:) = not_a_number
       allocate (result%knots(1 + 2*program%steps%shape%n_ode, 0), result%packed(0, 0))
-      allocate (result%conflict(program%n_families), source=.false.)
+      allocate (result%conflict(program%n_rows), source=.false.)
    end function blank_result
 
    !> Copy a result, but move its large arrays.
@@ -150,14 +150,14 @@ contains
 
       result = blank_result(self%program, guess)
       attempt%settings = settings
-      attempt%wary = iterations > settings%earlier_iterations
+      attempt%reviews_early = iterations > settings%earlier_iterations
       attempt%optimiser%tolerance = settings%tolerance
       attempt%optimiser%iterations = iterations
       call begin(attempt, self%program, guess, source, monitor, result%failure, result%status)
       iterated = result%status == status_ok
       if (.not. iterated) return
       if (source == from_simulation .and. .not. attempt%optimiser%problem%scales%costless) then
-         result%has_rival = starts_unstable(self%program, attempt%optimiser%problem%scales%w)
+         result%may_be_local = starts_unstable(self%program, attempt%optimiser%problem%scales%w)
       end if
       call converge(attempt, self%program, self%switches, monitor, result%status)
       if (result%status == status_ok) call confirm_growth(attempt, self%program, self%switches, monitor, result%status)
@@ -172,16 +172,16 @@ contains
       type(attempt_t), intent(in) :: attempt
       logical, intent(inout) :: conflict(:)
       real(wp) :: weights(size(conflict))
-      integer :: side
+      integer :: c
 
       if (attempt%detail == equality_between_nodes) then
          conflict(attempt%paths%worst_equality) = .true.
          return
       end if
       weights = 0
-      associate (problem => attempt%optimiser%problem, family => program%sides%family)
-         do side = 1, program%sides%n
-            weights(family(side)) = weights(family(side)) + abs(problem%multipliers(side))*problem%side_sizes(side)
+      associate (problem => attempt%optimiser%problem, row => program%constraints%row)
+         do c = 1, program%constraints%n
+            weights(row(c)) = weights(row(c)) + abs(problem%multipliers(c))*problem%constraint_sizes(c)
          end do
       end associate
       conflict = weights > conflict_share*maxval(weights(program%n + 1:))
@@ -194,17 +194,17 @@ contains
       logical, intent(in) :: is_trajectory
       type(result_t), intent(inout) :: result
 
-      result%grid = program%grid_of(attempt%draft%nodes, attempt%draft%w)
-      result%table = interval_table(program, attempt%draft)
+      result%grid = program%grid_of(attempt%iterate%nodes, attempt%iterate%w)
+      result%table = interval_table(program, attempt%iterate)
       result%stiff = program%steps%scheme == scheme_radau
-      associate (point => attempt%optimiser%problem%point, last => program%sides%n_inequalities)
+      associate (point => attempt%optimiser%problem%point, last => program%constraints%n_inequalities)
          result%cost = point%cost + attempt%cost_correction
          result%violation = max(attempt%paths%violation, -minval(point%g(:last)), maxval(abs(point%g(last + 1:))))
          if (.not. is_trajectory) result%violation = max(result%violation, maxval(abs(point%defects)))
       end associate
       if (is_trajectory .and. attempt%fine%n > 0) call attempt%fine%replace_steps(program)
       if (is_trajectory .and. .not. program%discrete) call hermite_knots(program, result%grid, result%knots)
-      if (result%status == status_ok) result%packed = attempt%draft%packed(result%grid, program%steps%shape%n_ode)
+      if (result%status == status_ok) result%packed = attempt%iterate%packed(result%grid, program%steps%shape%n_ode)
    end subroutine describe
 
    !> After a failure: integrate the choices of a table, so that the reported states, cost and violation belong to
@@ -224,15 +224,15 @@ contains
       if (any(self%result%status == [status_high_index, status_inconsistent, status_aborted])) return
       patient%host => host
       associate (program => self%program)
-         attempt%draft = program%base_draft(table, program%grid_of_table(table))
-         call choose_scheme(program, attempt%draft, self%result%stiff, status)
+         attempt%iterate = program%base_iterate(table, program%grid_of_table(table))
+         call choose_scheme(program, attempt%iterate, self%result%stiff, status)
          if (status == status_ok) then
-            call simulate(program, attempt%draft, settings%rtol, .false., patient, failure, status)
+            call simulate(program, attempt%iterate, settings%rtol, .false., patient, failure, status)
          end if
          if (status == status_ok) call attempt%load(program, status)
          if (status == status_aborted) self%result%status = status
          if (status /= status_ok) return
-         attempt%paths = check_paths(program, spread(1.0_wp, 1, program%n_families), huge(1.0_wp))
+         attempt%paths = check_paths(program, spread(1.0_wp, 1, program%n_rows), huge(1.0_wp))
          candidate = self%result
          call describe(program, attempt, .true., candidate)
       end associate

@@ -4,7 +4,7 @@ module dynowrap_shooting_simulation
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_discrete, scheme_explicit, scheme_radau
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_shooting_draft, only: cuts_t, draft_t
+   use dynowrap_shooting_iterate, only: cuts_t, iterate_t
    use dynowrap_shooting_mesh, only: duration_of, node_t, time_of
    use dynowrap_shooting_sampling, only: halving_errors
    use dynowrap_status, only: must_unwind, status_integration_failed, status_not_finite, status_ok, status_too_large
@@ -47,10 +47,10 @@ contains
       step_growth = min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp)))
    end function step_growth
 
-   !> Select the steps for a draft. Algebraic states at its first node are made consistent.
-   subroutine choose_scheme(program, draft, stiff, status)
+   !> Select the steps for an iterate. Algebraic states at its first node are made consistent.
+   subroutine choose_scheme(program, iterate, stiff, status)
       type(transcription_t), intent(inout) :: program
-      type(draft_t), intent(inout) :: draft
+      type(iterate_t), intent(inout) :: iterate
       logical, intent(in) :: stiff
       integer, intent(out) :: status
       real(wp) :: column(program%steps%height)
@@ -60,11 +60,11 @@ contains
       if (program%discrete) scheme = scheme_discrete
       if (size(pairing) > 0) then
          column = 0
-         column(:program%n) = draft%w(:program%n, 1)
-         call program%write_data(draft%nodes(1), column)
+         column(:program%n) = iterate%w(:program%n, 1)
+         call program%write_data(iterate%nodes(1), column)
          call settle(program, column, status)
          if (status /= status_ok) return
-         draft%w(:program%n, 1) = column(:program%n)
+         iterate%w(:program%n, 1) = column(:program%n)
          pairing = pivot_columns(program, column)
       end if
       call program%steps%use_scheme(scheme, pairing, status)
@@ -105,11 +105,11 @@ contains
       end do
    end function pivot_columns
 
-   !> Refine a base draft and fill in its states. If `anchored`, each interval starts from the states that it has,
+   !> Refine a base iterate and fill in its states. If `anchored`, each interval starts from the states that it has,
    !> and one that cannot be integrated keeps them.
-   subroutine simulate(program, draft, tolerance, anchored, monitor, failure, status)
+   subroutine simulate(program, iterate, tolerance, anchored, monitor, failure, status)
       type(transcription_t), intent(inout) :: program
-      type(draft_t), intent(inout) :: draft
+      type(iterate_t), intent(inout) :: iterate
       real(wp), intent(in) :: tolerance
       logical, intent(in) :: anchored
       class(monitor_t), intent(inout) :: monitor
@@ -119,21 +119,21 @@ contains
       real(wp) :: grid(size(program%first_grid)), ends(program%n_states + 1), peaks(program%steps%shape%n_ode)
       integer :: k, cuts_before
 
-      grid = program%grid_of(draft%nodes, draft%w)
-      peaks = maxval(abs(draft%w(:size(peaks), :merge(size(draft%nodes), 1, anchored))), 2)
+      grid = program%grid_of(iterate%nodes, iterate%w)
+      peaks = maxval(abs(iterate%w(:size(peaks), :merge(size(iterate%nodes), 1, anchored))), 2)
       k = 0
-      do while (k < size(draft%nodes) - 1)
+      do while (k < size(iterate%nodes) - 1)
          if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, peaks, 0, tolerance)
          k = k + 1
          cuts_before = walk%cuts%n
-         walk%column(:program%n) = draft%w(:program%n, k)
-         call cross(program, walk, draft%nodes(k), k, duration_of(draft%nodes(k), grid), ends, monitor, status)
+         walk%column(:program%n) = iterate%w(:program%n, k)
+         call cross(program, walk, iterate%nodes(k), k, duration_of(iterate%nodes(k), grid), ends, monitor, status)
          if (status == status_stiff) then
-            call choose_scheme(program, draft, .true., status)
+            call choose_scheme(program, iterate, .true., status)
             k = 0
          else if (status == status_ok) then
-            if (.not. (anchored .and. draft%nodes(k)%closes)) then
-               draft%w(:program%n_states, k + 1) = ends(:program%n_states)
+            if (.not. (anchored .and. iterate%nodes(k)%closes)) then
+               iterate%w(:program%n_states, k + 1) = ends(:program%n_states)
             end if
          else if (anchored .and. .not. must_unwind(status)) then
             walk%cuts%n = cuts_before
@@ -142,11 +142,11 @@ contains
          end if
          if (status == status_ok) cycle
          if (must_unwind(status)) return
-         call probe_not_finite(program, walk%column, draft%nodes(k), grid, failure, status)
+         call probe_not_finite(program, walk%column, iterate%nodes(k), grid, failure, status)
          return
       end do
-      if (program%has_room_for(size(draft%nodes) + walk%cuts%n)) then
-         call draft%split(walk%cuts)
+      if (program%has_room_for(size(iterate%nodes) + walk%cuts%n)) then
+         call iterate%split(walk%cuts)
       else
          status = status_too_large
       end if
@@ -185,7 +185,7 @@ contains
          if (program%plan%settles .and. .not. node%on_path) call settle(program, walk%column, status)
          if (status /= status_ok) return
          program%steps%floor = 1.0e-6_wp*walk%peaks + 1.0e-14_wp*maxval(walk%peaks)
-         call program%steps%aim(walk%column, walk%column(:n))
+         call program%steps%predict_stages(walk%column, walk%column(:n))
          call program%steps%advance(1, walk%column, ends)
          if (program%discrete .or. duration == 0) then
             if (.not. all_finite(ends)) status = status_not_finite

@@ -5,7 +5,7 @@ module dynowrap_transcription
    use dynowrap_lane_steps, only: lane_steps_t, scheme_radau
    use dynowrap_memory, only: can_allocate
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
-   use dynowrap_shooting_draft, only: blank_draft, draft_t
+   use dynowrap_shooting_iterate, only: blank_iterate, iterate_t
    use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
    use dynowrap_staged_program, only: point_t, staged_program_t
    use dynowrap_status, only: status_ok, status_too_large
@@ -35,7 +35,7 @@ module dynowrap_transcription
       integer, allocatable, private :: slots(:)
    contains
       procedure :: evaluate, relax, differentiate
-      procedure, non_overridable :: has_paths, has_room_for, grid_of, grid_of_table, write_data, base_draft
+      procedure, non_overridable :: has_paths, has_room_for, grid_of, grid_of_table, write_data, base_iterate
       procedure, non_overridable :: load, store, chosen_from
    end type transcription_t
 contains
@@ -86,18 +86,18 @@ contains
    end subroutine write_data
 
    !> The base mesh, each node with the w of its interval's start.
-   pure type(draft_t) function base_draft(self, table, grid) result(draft)
+   pure type(iterate_t) function base_iterate(self, table, grid) result(iterate)
       class(transcription_t), intent(in) :: self
       real(wp), intent(in) :: table(:, :)  !! (n, intervals + 1)
       real(wp), intent(in) :: grid(:)
       integer :: k
 
-      draft = blank_draft(base_mesh(self%plan, grid), self%ld, self%n_states, self%n_families)
-      do k = 1, size(draft%nodes)
-         draft%w(:self%n, k) = table(:, draft%nodes(k)%interval)
+      iterate = blank_iterate(base_mesh(self%plan, grid), self%ld, self%n_states, self%n_rows)
+      do k = 1, size(iterate%nodes)
+         iterate%w(:self%n, k) = table(:, iterate%nodes(k)%interval)
       end do
-      draft%w(:self%n_states, size(draft%nodes)) = table(:self%n_states, size(table, 2))
-   end function base_draft
+      iterate%w(:self%n_states, size(iterate%nodes)) = table(:self%n_states, size(table, 2))
+   end function base_iterate
 
    !> The first entry that a node can choose; it can choose those after it too.
    pure integer function chosen_from(self, node, k)
@@ -116,23 +116,23 @@ contains
       real(wp) :: numbers
 
       numbers = real(nodes, wp)*(self%ld*(self%n_states + 2*self%n + 60.0_wp) + 4*self%steps%height &
-                                 + 60*self%n_families)
+                                 + 60*self%n_rows)
       has_room_for = numbers <= max_numbers
       if (has_room_for) has_room_for = can_allocate(numbers + 100.0_wp*self%n**2)
    end function has_room_for
 
-   !> Become the program of a draft's mesh, and make the draft the problem's iterate.
-   subroutine load(self, draft, problem, status)
+   !> Become the program of an iterate's mesh, and hand its values to the problem.
+   subroutine load(self, iterate, problem, status)
       class(transcription_t), intent(inout) :: self
-      type(draft_t), intent(in) :: draft
+      type(iterate_t), intent(in) :: iterate
       type(barrier_problem_t), intent(inout) :: problem
       integer, intent(out) :: status
       real(wp) :: grid(size(self%first_grid))
       integer :: k, error
 
       status = status_too_large
-      self%mesh = draft%nodes
-      self%nodes = size(draft%nodes)
+      self%mesh = iterate%nodes
+      self%nodes = size(iterate%nodes)
       if (.not. self%has_room_for(self%nodes)) return
       if (allocated(self%derivatives)) then
          if (size(self%derivatives, 3) /= self%nodes) deallocate (self%derivatives)
@@ -146,42 +146,42 @@ contains
       if (allocated(self%columns)) deallocate (self%columns, self%ends)
       allocate (self%columns(self%steps%height, self%nodes), self%ends(self%n_states + 1, self%nodes - 1), &
                 source=0.0_wp)
-      grid = self%grid_of(draft%nodes, draft%w)
-      self%shares = [(abs(duration_of(draft%nodes(k), grid)), k=1, self%nodes)]
+      grid = self%grid_of(iterate%nodes, iterate%w)
+      self%shares = [(abs(duration_of(iterate%nodes(k), grid)), k=1, self%nodes)]
       self%shares = 0.9_wp*self%shares/max(sum(self%shares), tiny(1.0_wp)) + 0.1_wp/self%nodes
-      self%renews = merge(1, 0, draft%nodes%opens)
+      self%renews = merge(1, 0, iterate%nodes%opens)
       do k = 1, self%nodes
-         call self%write_data(draft%nodes(k), self%columns(:, k))
+         call self%write_data(iterate%nodes(k), self%columns(:, k))
       end do
       call list_free_entries(self)
-      call list_sides(self, status)
+      call list_constraints(self, status)
       if (status /= status_ok) return
 
-      associate (sides => self%sides)
-         problem%multipliers = [(draft%multipliers(self%slots(k), sides%node(k)), k=1, sides%n)]
-         problem%costates = draft%costates(:, 2:)
+      associate (constraints => self%constraints)
+         problem%multipliers = [(iterate%multipliers(self%slots(k), constraints%node(k)), k=1, constraints%n)]
+         problem%costates = iterate%costates(:, 2:)
          if (.not. allocated(problem%point)) allocate (problem%point)
-         problem%point%w = draft%w
+         problem%point%w = iterate%w
          problem%point%defects = problem%costates
-         problem%point%slacks = [(draft%slacks(self%slots(k), sides%node(k)), k=1, sides%n)]
+         problem%point%slacks = [(iterate%slacks(self%slots(k), constraints%node(k)), k=1, constraints%n)]
          problem%point%g = problem%point%slacks
       end associate
    end subroutine load
 
    !> The reverse of `load`.
-   pure subroutine store(self, problem, draft)
+   pure subroutine store(self, problem, iterate)
       class(transcription_t), intent(in) :: self
       type(barrier_problem_t), intent(in) :: problem
-      type(draft_t), intent(inout) :: draft
-      integer :: side
+      type(iterate_t), intent(inout) :: iterate
+      integer :: c
 
-      draft%w = problem%point%w
-      draft%costates(:, 2:) = problem%costates
-      draft%costates(:, 1) = problem%costates(:, 1)
-      draft%multipliers = 0
-      do side = 1, self%sides%n
-         draft%multipliers(self%slots(side), self%sides%node(side)) = problem%multipliers(side)
-         draft%slacks(self%slots(side), self%sides%node(side)) = problem%point%slacks(side)
+      iterate%w = problem%point%w
+      iterate%costates(:, 2:) = problem%costates
+      iterate%costates(:, 1) = problem%costates(:, 1)
+      iterate%multipliers = 0
+      do c = 1, self%constraints%n
+         iterate%multipliers(self%slots(c), self%constraints%node(c)) = problem%multipliers(c)
+         iterate%slacks(self%slots(c), self%constraints%node(c)) = problem%point%slacks(c)
       end do
    end subroutine store
 
@@ -202,7 +202,7 @@ contains
       self%free = free(:first(self%nodes + 1) - 1)
    end subroutine list_free_entries
 
-   subroutine list_sides(self, status)
+   subroutine list_constraints(self, status)
       type(transcription_t), intent(inout) :: self
       integer, intent(out) :: status
       real(wp) :: counts(2)
@@ -211,34 +211,34 @@ contains
       counts = 2*size(self%free)
       do k = 1, size(self%groups)
          call self%groups(k)%select_nodes(self%mesh)
-         call self%groups(k)%count_sides(counts)
+         call self%groups(k)%count_constraints(counts)
       end do
       status = merge(status_ok, status_too_large, 20*counts(1) + counts(2) <= max_numbers)
       if (status /= status_ok) return
-      call self%sides%reserve(nint(counts(1)), nint(counts(2)))
-      self%slots = self%sides%node
+      call self%constraints%reserve(nint(counts(1)), nint(counts(2)))
+      self%slots = self%constraints%node
       do k = 1, self%nodes
          do f = self%first_free(k), self%first_free(k + 1) - 1
             associate (i => self%free(f), interval => self%mesh(k)%interval)
                do which = 1, 2
                   if (.not. is_finite(merge(self%lower(i, interval), self%upper(i, interval), which == 1))) cycle
-                  call self%sides%append(k, i, self%free(f:f))
-                  self%sides%slopes(self%sides%n) = 3 - 2*which
-                  self%slots(self%sides%n) = 2*(i - 1) + which
+                  call self%constraints%append(k, i, self%free(f:f))
+                  self%constraints%slopes(self%constraints%n) = 3 - 2*which
+                  self%slots(self%constraints%n) = 2*(i - 1) + which
                end do
             end associate
          end do
       end do
-      self%sides%n_bounds = self%sides%n
+      self%constraints%n_bounds = self%constraints%n
       do k = 1, size(self%groups)
-         call self%groups(k)%add_sides(.false., self%sides, self%slots)
+         call self%groups(k)%add_constraints(.false., self%constraints, self%slots)
       end do
-      self%sides%n_inequalities = self%sides%n
+      self%constraints%n_inequalities = self%constraints%n
       do k = 1, size(self%groups)
-         call self%groups(k)%add_sides(.true., self%sides, self%slots)
+         call self%groups(k)%add_constraints(.true., self%constraints, self%slots)
       end do
-      self%sides%family = self%sides%family(:self%sides%n)
-   end subroutine list_sides
+      self%constraints%row = self%constraints%row(:self%constraints%n)
+   end subroutine list_constraints
 
    subroutine evaluate(self, point, finite)
       class(transcription_t), intent(inout) :: self
@@ -262,11 +262,12 @@ contains
       if (.not. is_finite(point%cost + sum(point%defects))) then
          self%not_finite_node = max(1, findloc([(all_finite(self%ends(:, k)), k=1, self%nodes - 1)], .false., 1))
       end if
-      do k = 1, self%sides%n_bounds
-         i = self%sides%columns(k)
-         associate (value => point%w(i, self%sides%node(k)), interval => self%mesh(self%sides%node(k))%interval)
+      do k = 1, self%constraints%n_bounds
+         i = self%constraints%columns(k)
+         associate (value => point%w(i, self%constraints%node(k)), &
+                    interval => self%mesh(self%constraints%node(k))%interval)
             point%g(k) = merge(value - self%lower(i, interval), self%upper(i, interval) - value, &
-                               self%sides%slopes(k) > 0)
+                               self%constraints%slopes(k) > 0)
          end associate
       end do
       do k = 1, size(self%groups)
@@ -309,7 +310,7 @@ contains
       end do
       call self%steps%differentiate(self%nodes - 1, self%columns, self%derivatives)
       do k = 1, size(self%groups)
-         call self%groups(k)%differentiate(cost_weight, multipliers, self%sides, &
+         call self%groups(k)%differentiate(cost_weight, multipliers, self%constraints, &
                                            self%derivatives(:, self%n_states + 1:, :))
       end do
       ! Nothing needs the derivatives by a fixed initial state, and a root makes them infinite at zero.

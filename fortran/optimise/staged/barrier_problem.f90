@@ -10,17 +10,17 @@ module dynowrap_barrier_problem
    real(wp), parameter :: loosening = 1.0e-9_wp
    real(wp), parameter :: clearance = 0.2_wp
 
-   !> In the `elastic` problem, which restores feasibility, the cost is the weighted square of the sides' residuals.
+   !> While `restoring` feasibility, the cost is the weighted square of the constraints' residuals.
    type, public :: barrier_problem_t
       type(point_t), allocatable :: point
       real(wp), allocatable :: costates(:, :), multipliers(:)
       type(scales_t) :: scales
-      real(wp), allocatable :: side_sizes(:)
+      real(wp), allocatable :: constraint_sizes(:)
       real(wp) :: mu = 0
-      logical :: elastic = .false.
+      logical :: restoring = .false.
       real(wp) :: elasticity = 1  !! The squared relative residual that costs one half.
    contains
-      procedure, non_overridable :: size_sides, cost_weight, cost_size, gap, set_gap, is_clear
+      procedure, non_overridable :: size_constraints, cost_weight, cost_size, gap, set_gap, is_clear
       procedure, non_overridable :: residuals, largest_defect, infeasibility, merit, errors
    end type barrier_problem_t
 
@@ -30,23 +30,23 @@ module dynowrap_barrier_problem
       real(wp) :: complementarity = 0, centrality = 0  !! Of the products slack*multiplier from 0, and from mu.
    end type errors_t
 contains
-   pure subroutine size_sides(self, program)
+   pure subroutine size_constraints(self, program)
       class(barrier_problem_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
 
-      self%side_sizes = self%scales%families(program%sides%family)
-   end subroutine size_sides
+      self%constraint_sizes = self%scales%rows(program%constraints%row)
+   end subroutine size_constraints
 
    pure real(wp) function cost_weight(self)
       class(barrier_problem_t), intent(in) :: self
 
-      cost_weight = merge(0, 1, self%elastic)
+      cost_weight = merge(0, 1, self%restoring)
    end function cost_weight
 
    pure real(wp) function cost_size(self)
       class(barrier_problem_t), intent(in) :: self
 
-      cost_size = merge(1.0_wp, self%scales%cost, self%elastic)
+      cost_size = merge(1.0_wp, self%scales%cost, self%restoring)
    end function cost_size
 
    !> The share of the cost that the barrier gives away.
@@ -54,7 +54,7 @@ contains
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
 
-      gap = self%mu*max(program%sides%n_inequalities, 1)/self%cost_size()
+      gap = self%mu*max(program%constraints%n_inequalities, 1)/self%cost_size()
    end function gap
 
    pure subroutine set_gap(self, program, share)
@@ -62,32 +62,32 @@ contains
       class(staged_program_t), intent(in) :: program
       real(wp), intent(in) :: share
 
-      self%mu = share*self%cost_size()/max(program%sides%n_inequalities, 1)
+      self%mu = share*self%cost_size()/max(program%constraints%n_inequalities, 1)
    end subroutine set_gap
 
    !> Whether every inequality is far from its limit, so that the barrier has nothing to do.
    pure logical function is_clear(self, program)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
-      integer :: side
+      integer :: c
 
       is_clear = .false.
-      do side = 1, program%sides%n_inequalities
-         if (self%point%g(side) < clearance*self%scales%families(program%sides%family(side))) return
+      do c = 1, program%constraints%n_inequalities
+         if (self%point%g(c) < clearance*self%scales%rows(program%constraints%row(c))) return
       end do
       is_clear = .true.
    end function is_clear
 
-   !> What each side lacks of equalling its slack, which is zero for an equality.
+   !> What each constraint lacks of equalling its slack, which is zero for an equality.
    pure subroutine residuals(self, program, point, values)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp), intent(out) :: values(program%sides%n)
+      real(wp), intent(out) :: values(program%constraints%n)
 
-      associate (first => program%sides%n_bounds + 1, last => program%sides%n_inequalities)
+      associate (first => program%constraints%n_bounds + 1, last => program%constraints%n_inequalities)
          values = point%g - point%slacks
-         values(first:last) = values(first:last) + loosening*self%side_sizes(first:last)
+         values(first:last) = values(first:last) + loosening*self%constraint_sizes(first:last)
       end associate
    end subroutine residuals
 
@@ -103,22 +103,22 @@ contains
    end function largest_defect
 
    !> The sum of the relative defects and, if wanted, residuals.
-   pure real(wp) function infeasibility(self, program, point, with_sides)
+   pure real(wp) function infeasibility(self, program, point, with_constraints)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      logical, intent(in) :: with_sides
-      real(wp) :: values(program%sides%n)
+      logical, intent(in) :: with_constraints
+      real(wp) :: values(program%constraints%n)
       integer :: i
 
       infeasibility = 0
       do i = 1, program%n_states
          infeasibility = infeasibility + sum(abs(point%defects(i, :)))/self%scales%w(i)
       end do
-      if (.not. with_sides .or. program%sides%n == program%sides%n_bounds) return
+      if (.not. with_constraints .or. program%constraints%n == program%constraints%n_bounds) return
       call self%residuals(program, point, values)
-      i = program%sides%n_bounds + 1
-      infeasibility = infeasibility + sum(abs(values(i:))/self%side_sizes(i:))
+      i = program%constraints%n_bounds + 1
+      infeasibility = infeasibility + sum(abs(values(i:))/self%constraint_sizes(i:))
    end function infeasibility
 
    !> The relative cost with the barrier.
@@ -126,21 +126,21 @@ contains
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp) :: values(program%sides%n), product, logarithm
-      integer :: side
+      real(wp) :: values(program%constraints%n), product, logarithm
+      integer :: c
 
       product = 1
       logarithm = 0
-      do side = 1, program%sides%n_inequalities
-         product = product*(point%slacks(side)/self%side_sizes(side))
+      do c = 1, program%constraints%n_inequalities
+         product = product*(point%slacks(c)/self%constraint_sizes(c))
          if (product > 1.0e-100_wp .and. product < 1.0e100_wp) cycle
          logarithm = logarithm + log(product)
          product = 1
       end do
       merit = point%cost
-      if (self%elastic) then
+      if (self%restoring) then
          call self%residuals(program, point, values)
-         merit = sum((values/self%side_sizes)**2)/(2*self%elasticity)
+         merit = sum((values/self%constraint_sizes)**2)/(2*self%elasticity)
       end if
       merit = (merit - self%mu*(logarithm + log(product)))/self%cost_size()
    end function merit
@@ -149,18 +149,18 @@ contains
    pure type(errors_t) function errors(self, program)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
-      real(wp) :: values(program%sides%n)
+      real(wp) :: values(program%constraints%n)
       integer :: i
 
       errors%stationarity = stationarity(self, program)/self%cost_size()
       call self%residuals(program, self%point, values)
-      if (self%elastic) then
-         i = program%sides%n_bounds + 1
-         values(i:) = values(i:) + self%elasticity*self%side_sizes(i:)**2*self%multipliers(i:)
+      if (self%restoring) then
+         i = program%constraints%n_bounds + 1
+         values(i:) = values(i:) + self%elasticity*self%constraint_sizes(i:)**2*self%multipliers(i:)
          values = values/sqrt(self%elasticity)
       end if
-      errors%feasibility = max(maxval(abs(values)/self%side_sizes), self%largest_defect(self%point))
-      do i = 1, program%sides%n_inequalities
+      errors%feasibility = max(maxval(abs(values)/self%constraint_sizes), self%largest_defect(self%point))
+      do i = 1, program%constraints%n_inequalities
          errors%complementarity = errors%complementarity + self%point%slacks(i)*self%multipliers(i)
          errors%centrality = errors%centrality + abs(self%point%slacks(i)*self%multipliers(i) - self%mu)
       end do

@@ -65,7 +65,7 @@ contains
       call problem%residuals(program, problem%point, self%residuals)
       self%direction%targets = problem%mu
       call newton%solve(program, problem, problem%point%defects, self%residuals, self%direction)
-      self%infeasibility = problem%infeasibility(program, problem%point, .not. problem%elastic)
+      self%infeasibility = problem%infeasibility(program, problem%point, .not. problem%restoring)
       self%merit = problem%merit(program, problem%point)
       self%slope = merit_slope(program, problem, self%residuals, self%direction)
       if (self%ceiling == 0) self%ceiling = max(least_ceiling, 2*self%infeasibility)
@@ -139,7 +139,8 @@ contains
       type(barrier_problem_t), intent(inout) :: problem
       type(newton_step_t), intent(inout) :: newton
       logical, intent(out) :: moved
-      real(wp) :: miss, least_miss, length, infeasibility, products(program%sides%n_inequalities), kept(size(products))
+      real(wp) :: miss, least_miss, length, infeasibility
+      real(wp) :: products(program%constraints%n_inequalities), kept(size(products))
       integer :: round
 
       moved = .false.
@@ -169,7 +170,7 @@ contains
       class(staged_program_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
       type(direction_t), intent(in) :: direction
-      real(wp), intent(out) :: miss, products(program%sides%n_inequalities)
+      real(wp), intent(out) :: miss, products(program%constraints%n_inequalities)
       real(wp) :: changes(size(products)), primal, dual
 
       associate (s => problem%point%slacks(:size(products)), z => problem%multipliers(:size(products)), &
@@ -189,12 +190,12 @@ contains
       real(wp), intent(in) :: residuals(:)
       type(direction_t), intent(in) :: direction
 
-      if (problem%elastic) then
-         slope = sum(residuals*(direction%changes - direction%slacks)/problem%side_sizes**2)/problem%elasticity
+      if (problem%restoring) then
+         slope = sum(residuals*(direction%changes - direction%slacks)/problem%constraint_sizes**2)/problem%elasticity
       else
          slope = sum(program%derivatives(:program%n, program%n_states + 1, :)*direction%w(:program%n, :))
       end if
-      associate (last => program%sides%n_inequalities)
+      associate (last => program%constraints%n_inequalities)
          slope = (slope - problem%mu*sum(direction%slacks(:last)/problem%point%slacks(:last)))/problem%cost_size()
       end associate
    end function merit_slope
@@ -205,12 +206,12 @@ contains
       type(barrier_problem_t), intent(in) :: problem
       real(wp), intent(in) :: values(:), changes(:)
       real(wp) :: fraction
-      integer :: side
+      integer :: c
 
       fraction = 1 - max(min(0.01_wp, problem%gap(program)), 1.0e-6_wp)
       length = 1
-      do side = 1, program%sides%n_inequalities
-         if (length*changes(side) < -fraction*values(side)) length = -fraction*values(side)/changes(side)
+      do c = 1, program%constraints%n_inequalities
+         if (length*changes(c) < -fraction*values(c)) length = -fraction*values(c)/changes(c)
       end do
    end function longest_step
 
@@ -227,7 +228,7 @@ contains
       call place_trial(self, program, problem, direction, length, acceptable)
       if (.not. acceptable) return
       associate (trial => self%trial)
-         infeasibility = problem%infeasibility(program, trial, .not. problem%elastic)
+         infeasibility = problem%infeasibility(program, trial, .not. problem%restoring)
          if (infeasibility > tolerated_defect) then
             acceptable = problem%largest_defect(trial) <= max(tolerated_defect, problem%largest_defect(problem%point))
             if (.not. acceptable) return
@@ -244,7 +245,8 @@ contains
       real(wp), intent(in) :: length
       logical, intent(out) :: usable
 
-      associate (trial => self%trial, bounds => program%sides%n_bounds, last => program%sides%n_inequalities)
+      associate (trial => self%trial, bounds => program%constraints%n_bounds, &
+                 last => program%constraints%n_inequalities)
          call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
          usable = .true.
          call program%evaluate(trial, usable)
@@ -254,7 +256,7 @@ contains
          if (.not. usable) return
          call move(size(trial%slacks), problem%point%slacks, length, direction%slacks, trial%slacks)
          trial%slacks(:bounds) = trial%g(:bounds)
-         ! Raising a slack to its side's value lowers both the infeasibility and the merit.
+         ! Raising a slack to its constraint's value lowers both the infeasibility and the merit.
          trial%slacks(bounds + 1:last) = max(trial%slacks(bounds + 1:last), trial%g(bounds + 1:last))
       end associate
    end subroutine place_trial
@@ -305,7 +307,8 @@ contains
       type(newton_step_t), intent(inout) :: newton
       real(wp), intent(in) :: first_length, first_infeasibility
       logical, intent(out) :: moved
-      real(wp) :: defects(program%n_states, program%nodes - 1), residuals(program%sides%n), left(program%sides%n)
+      real(wp) :: defects(program%n_states, program%nodes - 1)
+      real(wp) :: residuals(program%constraints%n), left(program%constraints%n)
       real(wp) :: length, previous, infeasibility
       integer :: correction
 
@@ -316,7 +319,7 @@ contains
       previous = first_infeasibility
       do correction = 1, max_corrections
          defects = length*defects + self%trial%defects
-         if (.not. problem%elastic) then
+         if (.not. problem%restoring) then
             call problem%residuals(program, self%trial, left)
             residuals = length*residuals + left
          end if
@@ -336,21 +339,21 @@ contains
       type(direction_t), intent(in) :: direction
       real(wp), intent(in) :: length
       type(point_t), allocatable :: left_behind
-      real(wp) :: changes(program%sides%n), central
-      integer :: side
+      real(wp) :: changes(program%constraints%n), central
+      integer :: c
 
       self%length = length
       call move_alloc(problem%point, left_behind)
       call move_alloc(self%trial, problem%point)
       call move_alloc(left_behind, self%trial)
       problem%costates = problem%costates + length*(direction%costates - problem%costates)
-      associate (z => problem%multipliers, last => program%sides%n_inequalities)
+      associate (z => problem%multipliers, last => program%constraints%n_inequalities)
          changes = direction%multipliers - z
          z(last + 1:) = z(last + 1:) + length*changes(last + 1:)
          z(:last) = z(:last) + longest_step(program, problem, z, changes)*changes(:last)
-         do side = 1, last
-            central = problem%mu/problem%point%slacks(side)
-            z(side) = min(max(z(side), central*(1/multiplier_band)), central*multiplier_band)
+         do c = 1, last
+            central = problem%mu/problem%point%slacks(c)
+            z(c) = min(max(z(c), central*(1/multiplier_band)), central*multiplier_band)
          end do
       end associate
    end subroutine accept

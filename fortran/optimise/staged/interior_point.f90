@@ -33,43 +33,43 @@ module dynowrap_interior_point
       procedure :: resume, run
    end type interior_point_t
 contains
-   !> Take up `problem%point`, evaluated last, on a new or changed program. A slack of zero marks a side that is new.
+   !> Take up `problem%point`, evaluated last, on a new or changed program. A slack of zero marks a new constraint.
    subroutine resume(self, program, differentiated, status)
       class(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
-      logical, intent(in) :: differentiated  !! At this point already; the curvature of new sides can wait.
+      logical, intent(in) :: differentiated  !! At this point already; the curvature of new constraints can wait.
       integer, intent(out) :: status
 
-      call self%problem%size_sides(program)
-      call centre_new_sides(self%problem, program)
+      call self%problem%size_constraints(program)
+      call centre_new_constraints(self%problem, program)
       call self%newton%prepare(program, status)
       if (status /= status_ok) return
-      call self%search%prepare(self%problem, program%sides%n_inequalities)
+      call self%search%prepare(self%problem, program%constraints%n_inequalities)
       if (differentiated) return
       call program%differentiate(self%problem%cost_weight(), self%problem%costates, self%problem%multipliers)
    end subroutine resume
 
-   pure subroutine centre_new_sides(problem, program)
+   pure subroutine centre_new_constraints(problem, program)
       type(barrier_problem_t), intent(inout) :: problem
       class(staged_program_t), intent(in) :: program
       real(wp) :: push
-      integer :: side
+      integer :: c
 
       push = min(slack_push, problem%gap(program))
-      associate (sides => program%sides, g => problem%point%g, slacks => problem%point%slacks)
-         slacks(:sides%n_bounds) = g(:sides%n_bounds)
-         slacks(sides%n_inequalities + 1:) = 0
-         do side = 1, sides%n_inequalities
-            if (slacks(side) == 0) slacks(side) = max(abs(g(side)), push*problem%side_sizes(side))
-            if (problem%multipliers(side) /= 0) cycle
-            problem%multipliers(side) = problem%mu/slacks(side)
+      associate (constraints => program%constraints, g => problem%point%g, slacks => problem%point%slacks)
+         slacks(:constraints%n_bounds) = g(:constraints%n_bounds)
+         slacks(constraints%n_inequalities + 1:) = 0
+         do c = 1, constraints%n_inequalities
+            if (slacks(c) == 0) slacks(c) = max(abs(g(c)), push*problem%constraint_sizes(c))
+            if (problem%multipliers(c) /= 0) cycle
+            problem%multipliers(c) = problem%mu/slacks(c)
             ! An entry that lasts has one barrier where a control has many, which would not hold back its first steps.
-            if (side <= sides%n_bounds .and. sides%family(side) <= program%n_lasting) then
-               problem%multipliers(side) = problem%gap(program)/first_gap*problem%cost_size()/slacks(side)
+            if (c <= constraints%n_bounds .and. constraints%row(c) <= program%n_lasting) then
+               problem%multipliers(c) = problem%gap(program)/first_gap*problem%cost_size()/slacks(c)
             end if
          end do
       end associate
-   end subroutine centre_new_sides
+   end subroutine centre_new_constraints
 
    !> Iterate until the error is within `goal`, or with `status_max_iterations` until iteration `last`.
    recursive subroutine run(self, program, goal, last, monitor, status)
@@ -84,18 +84,18 @@ contains
       do
          call measure(self, program, status)
          if (status /= status_ok) return
-         if (self%problem%elastic) then
+         if (self%problem%restoring) then
             if (is_restored(self, program)) then
                call switch_problem(self, program, .false.)
                cycle
             end if
          end if
          ! The scales of a guess can make anything look optimal, whereas a Newton step does not depend on them.
-         if (self%has_stepped .and. self%error <= merge(1.0e-6_wp, goal, self%problem%elastic)) then
-            if (self%problem%elastic .or. goal <= self%tolerance) then
+         if (self%has_stepped .and. self%error <= merge(1.0e-6_wp, goal, self%problem%restoring)) then
+            if (self%problem%restoring .or. goal <= self%tolerance) then
                if (leaves_saddle(self, program)) cycle
             end if
-            if (self%problem%elastic) status = status_infeasible
+            if (self%problem%restoring) status = status_infeasible
             return
          end if
          if (self%shifted_steps >= max_shifted_steps .and. self%errors%feasibility < 1.0e-6_wp) then
@@ -113,7 +113,7 @@ contains
          if (self%newton%shift > runaway_shift .and. self%errors%stationarity > runaway_shift/10) moved = .false.
          if (moved .and. self%short_steps < max_short_steps) cycle
          status = merge(status_not_finite, status_stalled, self%search%met_not_finite)
-         if (self%problem%elastic .or. self%restorations == max_restorations) return
+         if (self%problem%restoring .or. self%restorations == max_restorations) return
          if (self%errors%feasibility <= self%tolerance) return
          call switch_problem(self, program, .true.)
       end do
@@ -128,18 +128,18 @@ contains
       logical :: changed
 
       associate (problem => self%problem, scales => self%problem%scales)
-         if (.not. problem%elastic) then
+         if (.not. problem%restoring) then
             gap = problem%gap(program)
             call scales%follow(program, problem%point, changed)
             if (changed) then
                call problem%set_gap(program, min(max(gap, problem%gap(program)), max(gap, 1.0_wp)))
-               call problem%size_sides(program)
+               call problem%size_constraints(program)
                call self%search%forget()
             end if
          end if
          self%errors = problem%errors(program)
          self%error = max(self%errors%stationarity/10, self%errors%feasibility, self%errors%complementarity)
-         if (scales%costless .and. .not. problem%elastic) self%error = self%errors%feasibility
+         if (scales%costless .and. .not. problem%restoring) self%error = self%errors%feasibility
          status = merge(status_ok, status_not_finite, is_finite(self%errors%stationarity))
          if (problem%point%cost < -runaway*scales%first_cost .and. self%errors%feasibility < 1.0e-2_wp) then
             if (any(scales%w > sqrt(runaway)*scales%first_w)) status = status_unbounded
@@ -154,7 +154,7 @@ contains
 
       gap = self%problem%gap(program)
       least = self%tolerance/10
-      if (program%sides%n_inequalities == 0 .or. gap <= 1.01_wp*least) return
+      if (program%constraints%n_inequalities == 0 .or. gap <= 1.01_wp*least) return
       if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) > barrier_accuracy*gap) return
       if (gap < 1.0e-2_wp .and. self%search%length == 1 .and. self%problem%is_clear(program)) gap = 0
       gap = min(gap/5, gap**1.5_wp)
@@ -188,9 +188,9 @@ contains
          self%damping = merge(self%damping/10, 0.0_wp, self%damping > 1.0e-6_wp)
       end if
       ! Without a cost the true multipliers are zero; anything else only adds false curvature.
-      if (self%problem%scales%costless .and. .not. self%problem%elastic) then
+      if (self%problem%scales%costless .and. .not. self%problem%restoring) then
          self%problem%costates = 0
-         self%problem%multipliers(program%sides%n_inequalities + 1:) = 0
+         self%problem%multipliers(program%constraints%n_inequalities + 1:) = 0
       end if
       self%shifted_steps = merge(self%shifted_steps + 1, 0, self%newton%shift > negligible_curvature)
       self%short_steps = merge(self%short_steps + 1, 0, self%search%length < short_step)
@@ -198,19 +198,19 @@ contains
    end subroutine take_step
 
    !> Enter or leave the restoration of feasibility. The multipliers of one problem mean nothing in the other.
-   subroutine switch_problem(self, program, elastic)
+   subroutine switch_problem(self, program, restoring)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
-      logical, intent(in) :: elastic
-      real(wp) :: residuals(program%sides%n)
+      logical, intent(in) :: restoring
+      real(wp) :: residuals(program%constraints%n)
 
       associate (problem => self%problem)
-         problem%elastic = elastic
-         if (elastic) then
+         problem%restoring = restoring
+         if (restoring) then
             self%restorations = self%restorations + 1
             self%infeasibility_to_restore = true_infeasibility(problem, program)
             call problem%residuals(program, problem%point, residuals)
-            problem%elasticity = max(sum((residuals/problem%side_sizes)**2), self%errors%feasibility**2)
+            problem%elasticity = max(sum((residuals/problem%constraint_sizes)**2), self%errors%feasibility**2)
             call problem%set_gap(program, first_gap)
          else
             call problem%set_gap(program, min(first_gap, max(self%infeasibility_to_restore, 1.0e-4_wp)))
@@ -218,7 +218,7 @@ contains
          problem%costates = 0
          problem%multipliers = 0
          problem%point%slacks = 0
-         call centre_new_sides(problem, program)
+         call centre_new_constraints(problem, program)
          call program%differentiate(problem%cost_weight(), problem%costates, problem%multipliers)
       end associate
       call self%search%forget()
@@ -238,7 +238,7 @@ contains
       type(barrier_problem_t), intent(in) :: problem
       class(staged_program_t), intent(in) :: program
 
-      associate (g => problem%point%g, sizes => problem%side_sizes, last => program%sides%n_inequalities)
+      associate (g => problem%point%g, sizes => problem%constraint_sizes, last => program%constraints%n_inequalities)
          true_infeasibility = problem%infeasibility(program, problem%point, .false.) &
                               + sum(max(-g(:last), 0.0_wp)/sizes(:last)) + sum(abs(g(last + 1:))/sizes(last + 1:))
       end associate
@@ -249,7 +249,7 @@ contains
       type(barrier_problem_t), intent(in) :: problem
       class(staged_program_t), intent(in) :: program
 
-      associate (g => problem%point%g, last => program%sides%n_inequalities)
+      associate (g => problem%point%g, last => program%constraints%n_inequalities)
          violation = max(0.0_wp, maxval(abs(problem%point%defects)), -minval(g(:last)), maxval(abs(g(last + 1:))))
       end associate
    end function violation

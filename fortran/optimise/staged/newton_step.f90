@@ -1,6 +1,6 @@
 !> The primal-dual Newton step of the barrier problem.
 !>
-!> Slacks and multipliers are eliminated, which adds a weighted square of each side to its node's Hessian, and the
+!> Slacks and multipliers are eliminated, which adds a weighted square of each constraint to its node's Hessian, and the
 !> Riccati recursion solves what is left. Equalities get a large finite weight, as in the proximal method of
 !> multipliers: the limit is unchanged, and equalities that repeat or contradict each other need no special care.
 module dynowrap_newton_step
@@ -21,14 +21,14 @@ module dynowrap_newton_step
    type, public :: direction_t
       real(wp), allocatable :: w(:, :), slacks(:)
       real(wp), allocatable :: costates(:, :), multipliers(:)  !! After a full step.
-      real(wp), allocatable :: changes(:)                      !! Of the sides, to first order.
+      real(wp), allocatable :: changes(:)                      !! Of the constraints, to first order.
       real(wp), allocatable :: targets(:)                      !! What it aims each slack*multiplier at.
    end type direction_t
 
    type, public :: newton_step_t
       real(wp) :: shift = 0  !! What was added to the relative Hessian to make it positive definite.
       real(wp), private :: last_shift = 0
-      real(wp), allocatable, private :: p(:, :, :), gains(:, :), pivots(:), weights(:), give(:), gradient(:, :)
+      real(wp), allocatable, private :: p(:, :, :), gains(:, :), pivots(:), weights(:), delta_c(:), gradient(:, :)
       integer, private :: sizes(6) = 0
       type(kernels_t), private :: kernels
    contains
@@ -43,12 +43,13 @@ contains
 
       self%kernels = kernels(program%ld)
       self%sizes = [program%n_states, program%n_lasting, program%n, program%ld, program%nodes, size(program%free)]
-      if (allocated(self%p)) deallocate (self%p, self%gains, self%pivots, self%weights, self%give, self%gradient)
+      if (allocated(self%p)) deallocate (self%p, self%gains, self%pivots, self%weights, self%delta_c, self%gradient)
       allocate (self%p(program%ld, program%n, program%nodes), stat=error)
       status = merge(status_ok, status_too_large, error == 0)
       if (error /= 0) return
       allocate (self%gains(program%ld, size(program%free)), self%pivots(size(program%free)), &
-                self%weights(program%sides%n), self%give(program%sides%n), self%gradient(program%ld, program%nodes))
+                self%weights(program%constraints%n), self%delta_c(program%constraints%n), &
+                self%gradient(program%ld, program%nodes))
    end subroutine prepare
 
    !> Factor with the least shift, from `damping` up, that gives the inertia of a minimum.
@@ -61,10 +62,10 @@ contains
       real(wp) :: unit(program%n), least
       integer :: positive
 
-      call weigh_sides(self, program, problem)
+      call weigh_constraints(self, program, problem)
       unit = problem%cost_size()/problem%scales%w**2
       least = damping
-      if (problem%elastic .or. problem%scales%costless) least = max(damping, costless_shift)
+      if (problem%restoring .or. problem%scales%costless) least = max(damping, costless_shift)
       self%shift = least
       do
          call assemble(self, program, self%shift*unit)
@@ -82,30 +83,31 @@ contains
       if (self%shift > least) self%last_shift = self%shift
    end subroutine factor
 
-   pure subroutine weigh_sides(self, program, problem)
+   pure subroutine weigh_constraints(self, program, problem)
       type(newton_step_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
 
-      associate (bounds => program%sides%n_bounds, last => program%sides%n_inequalities, sizes => problem%side_sizes)
-         self%give(:last) = 0
-         if (problem%elastic) then
-            self%give(bounds + 1:) = problem%elasticity*sizes(bounds + 1:)**2
+      associate (bounds => program%constraints%n_bounds, last => program%constraints%n_inequalities, &
+                 sizes => problem%constraint_sizes)
+         self%delta_c(:last) = 0
+         if (problem%restoring) then
+            self%delta_c(bounds + 1:) = problem%elasticity*sizes(bounds + 1:)**2
          else
-            self%give(last + 1:) = sizes(last + 1:)**2/(equality_weight*problem%scales%cost)
+            self%delta_c(last + 1:) = sizes(last + 1:)**2/(equality_weight*problem%scales%cost)
          end if
          associate (z => problem%multipliers(:last))
-            self%weights(:last) = z/(problem%point%slacks(:last) + z*self%give(:last))
+            self%weights(:last) = z/(problem%point%slacks(:last) + z*self%delta_c(:last))
          end associate
-         self%weights(last + 1:) = 1/self%give(last + 1:)
+         self%weights(last + 1:) = 1/self%delta_c(last + 1:)
       end associate
-   end subroutine weigh_sides
+   end subroutine weigh_constraints
 
    pure subroutine assemble(self, program, diagonal)
       type(newton_step_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
       real(wp), intent(in) :: diagonal(:)
-      integer :: k, i, j, side
+      integer :: k, i, j, c
 
       do k = 1, program%nodes
          call copy(program%ld*program%n, program%derivatives(:, program%n_states + 2:, k), self%p(:, :, k))
@@ -114,13 +116,13 @@ contains
             self%p(i, i, k) = self%p(i, i, k) + program%shares(k)*diagonal(i)
          end do
       end do
-      associate (sides => program%sides)
-         do side = 1, sides%n
-            k = sides%node(side)
-            do j = sides%first(side), sides%first(side + 1) - 1
-               do i = j, sides%first(side + 1) - 1
-                  associate (entry => self%p(sides%columns(i), sides%columns(j), k))
-                     entry = entry + self%weights(side)*sides%slopes(j)*sides%slopes(i)
+      associate (constraints => program%constraints)
+         do c = 1, constraints%n
+            k = constraints%node(c)
+            do j = constraints%first(c), constraints%first(c + 1) - 1
+               do i = j, constraints%first(c + 1) - 1
+                  associate (entry => self%p(constraints%columns(i), constraints%columns(j), k))
+                     entry = entry + self%weights(c)*constraints%slopes(j)*constraints%slopes(i)
                   end associate
                end do
             end do
@@ -144,7 +146,7 @@ contains
       real(wp), contiguous, intent(in) :: defects(:, :), residuals(:)
       type(direction_t), intent(inout) :: direction
 
-      associate (last => program%sides%n_inequalities, z => direction%multipliers)
+      associate (last => program%constraints%n_inequalities, z => direction%multipliers)
          z(:last) = self%weights(:last)*(direction%targets/problem%multipliers(:last) - residuals(:last))
          z(last + 1:) = problem%cost_weight()*problem%multipliers(last + 1:) &
                         - self%weights(last + 1:)*residuals(last + 1:)
@@ -154,7 +156,7 @@ contains
                                          direction%w, direction%costates)
          call program%along(direction%w, direction%changes)
          z = z - self%weights*direction%changes
-         direction%slacks(:last) = residuals(:last) + direction%changes(:last) + self%give(:last)*z(:last)
+         direction%slacks(:last) = residuals(:last) + direction%changes(:last) + self%delta_c(:last)*z(:last)
          direction%slacks(last + 1:) = 0
       end associate
    end subroutine solve
@@ -189,6 +191,6 @@ contains
       end associate
       call program%along(direction%w, direction%changes)
       direction%slacks = 0
-      direction%slacks(:program%sides%n_inequalities) = direction%changes(:program%sides%n_inequalities)
+      direction%slacks(:program%constraints%n_inequalities) = direction%changes(:program%constraints%n_inequalities)
    end subroutine flattest_direction
 end module dynowrap_newton_step

@@ -14,14 +14,14 @@ module dynowrap_scales
    real(wp), parameter :: lasting_share = 1.0e-2_wp
    !> A state counts as no larger than so many times the range that it covers, so an offset does not hide its changes.
    real(wp), parameter :: ranges_in_a_size = 30
-   !> Nor does a side count as larger than so many times the terms that meet at its node.
+   !> Nor does a constraint count as larger than so many times the terms that meet at its node.
    real(wp), parameter :: terms_in_a_size = 100
    real(wp), parameter :: rounding_share = 1.0e-13_wp
    !> The slope of a root at zero lies above this, and says nothing about sizes.
    real(wp), parameter :: singular_slope = 1.0e40_wp
 
    type, public :: scales_t
-      real(wp), allocatable :: w(:), families(:), first_w(:)
+      real(wp), allocatable :: w(:), rows(:), first_w(:)
       real(wp) :: cost = 1, first_cost = 1
       logical :: costless = .true.  !! The cost has had no slope or curvature so far.
       real(wp), allocatable, private :: floor(:), seen(:)
@@ -59,8 +59,8 @@ contains
       self%first_w = self%w
       self%floor = merge(given, lasting_share*max(self%w, ranges), given > 0)
       self%floor(:program%n_states) = noise_share*matmul(self%w, coupling)
-      allocate (self%families(program%n_families), source=1.0_wp)
-      self%families = family_sizes(program, point, self%w, self%families)
+      allocate (self%rows(program%n_rows), source=1.0_wp)
+      self%rows = row_sizes(program, point, self%w, self%rows)
       call cost_sizes(program, self%w, gradient, curvature, self%costless)
       self%cost = gradient + curvature
       if (near_solution .and. gradient > 0) self%cost = gradient + min(curvature, gradient)
@@ -75,7 +75,7 @@ contains
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       logical, intent(out) :: changed
-      real(wp) :: own(program%n), w(program%n), families(program%n_families), cost, curvature
+      real(wp) :: own(program%n), w(program%n), rows(program%n_rows), cost, curvature
 
       changed = .false.
       if (self%holds_once) then
@@ -88,20 +88,20 @@ contains
       w = merge(max(own, min(self%floor, self%seen)), 0.0_wp, own > 0)
       w(:program%n_states) = merge(max(own(:program%n_states), self%floor(:program%n_states)), 0.0_wp, &
                                    own(:program%n_states) > 0)
-      families = family_sizes(program, point, w, self%families)
+      rows = row_sizes(program, point, w, self%rows)
       call cost_sizes(program, w, cost, curvature, self%costless)
       self%seen_cost = max(self%seen_cost, cost)
       ! The gradient alone vanishes at a minimum of zero.
       if (cost > 0) cost = max(cost, 1.0e-4_wp*min(max(self%first_cost, self%seen_cost), curvature), &
                                1.0e-14_wp*self%seen_cost)
       if (cost == 0) cost = self%cost
-      changed = any(w > 0 .and. drifted(w, self%w)) .or. any(drifted(families, self%families)) .or. &
+      changed = any(w > 0 .and. drifted(w, self%w)) .or. any(drifted(rows, self%rows)) .or. &
                 drifted(cost, self%cost)
       if (.not. changed) return
       self%floor(:program%n_states) = noise_share*matmul(w, couplings(program))
       where (w > 0) self%w = w
       self%w(:program%n_states) = max(self%w(:program%n_states), self%floor(:program%n_states))
-      self%families = families
+      self%rows = rows
       self%cost = cost
    end subroutine follow
 
@@ -152,43 +152,43 @@ contains
       end do
    end function couplings
 
-   pure function family_sizes(program, point, w, otherwise) result(sizes)
+   pure function row_sizes(program, point, w, otherwise) result(sizes)
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:), otherwise(:)
-      real(wp) :: sizes(program%n_families), total, limit, terms
-      integer :: side, i
+      real(wp) :: sizes(program%n_rows), total, limit, terms
+      integer :: c, i
 
       sizes = 0
-      associate (sides => program%sides)
-         do side = 1, sides%n
+      associate (constraints => program%constraints)
+         do c = 1, constraints%n
             total = 0
             terms = 0
-            limit = point%g(side)
-            do i = sides%first(side), sides%first(side + 1) - 1
-               associate (slope => sides%slopes(i), column => sides%columns(i), k => sides%node(side))
+            limit = point%g(c)
+            do i = constraints%first(c), constraints%first(c + 1) - 1
+               associate (slope => constraints%slopes(i), column => constraints%columns(i), k => constraints%node(c))
                   total = total + regular(slope)*w(column)
-                  if (side <= sides%n_bounds) cycle
+                  if (c <= constraints%n_bounds) cycle
                   limit = limit - slope*point%w(column, k)
                   terms = terms + regular(slope)*max(abs(point%w(column, k)), abs(point%w(column, max(k - 1, 1))))
                end associate
             end do
             ! A small limit on a state that decays by many orders is meant as it stands. Zero tells no size.
-            if (side > sides%n_bounds .and. abs(limit) > rounding_share*max(total, terms)) then
+            if (c > constraints%n_bounds .and. abs(limit) > rounding_share*max(total, terms)) then
                total = min(total, terms_in_a_size*max(abs(limit), terms))
             end if
-            sizes(sides%family(side)) = max(sizes(sides%family(side)), total, shortfall(program, point, side))
+            sizes(constraints%row(c)) = max(sizes(constraints%row(c)), total, shortfall(program, point, c))
          end do
       end associate
       where (.not. sizes > 0) sizes = otherwise
-   end function family_sizes
+   end function row_sizes
 
-   pure real(wp) function shortfall(program, point, side)
+   pure real(wp) function shortfall(program, point, c)
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      integer, intent(in) :: side
+      integer, intent(in) :: c
 
-      shortfall = merge(abs(point%g(side)), max(-point%g(side), 0.0_wp), side > program%sides%n_inequalities)
+      shortfall = merge(abs(point%g(c)), max(-point%g(c), 0.0_wp), c > program%constraints%n_inequalities)
    end function shortfall
 
    !> How much the cost changes, to first and to second order, when every entry moves by its size.
@@ -221,7 +221,7 @@ contains
    end subroutine cost_slopes
 
    !> A guess that has settled to rounding noise says as little as zeros do. Where nothing that acts on a state, a
-   !> violated side or the cost can move it, give those entries the sizes that would.
+   !> violated constraint or the cost can move it, give those entries the sizes that would.
    pure subroutine raise_faint(program, point, coupling, w)
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
@@ -232,7 +232,7 @@ contains
       integer :: round
 
       call cost_slopes(program, first, second)
-      found = sizes_from_sides(program, point, w, noise_share)
+      found = sizes_from_constraints(program, point, w, noise_share)
       if (sum(first*w) < noise_share*abs(point%cost)) then
          where (first > noise_share*sqrt(abs(point%cost)*second)) found = max(found, abs(point%cost)/first)
       end if
@@ -263,7 +263,7 @@ contains
          case (1)
             found(:program%n_states) = matmul(w, coupling)
          case (2)
-            found = sizes_from_sides(program, point, w, 1.0_wp)
+            found = sizes_from_constraints(program, point, w, 1.0_wp)
          case (3)
             found = sizes_from_effects(coupling, w(:program%n_states))
          case (4)
@@ -288,28 +288,28 @@ contains
    end subroutine complete
 
    !> The size at which an entry would balance the rest of a constraint, if its terms are at most this share of it.
-   pure function sizes_from_sides(program, point, w, share) result(found)
+   pure function sizes_from_constraints(program, point, w, share) result(found)
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:), share
       real(wp) :: found(size(w)), rest
-      integer :: side, i
+      integer :: c, i
 
       found = 0
-      associate (sides => program%sides)
-         do side = sides%n_bounds + 1, sides%n
-            rest = shortfall(program, point, side)
-            do i = sides%first(side), sides%first(side + 1) - 1
-               rest = rest + regular(sides%slopes(i))*w(sides%columns(i))
+      associate (constraints => program%constraints)
+         do c = constraints%n_bounds + 1, constraints%n
+            rest = shortfall(program, point, c)
+            do i = constraints%first(c), constraints%first(c + 1) - 1
+               rest = rest + regular(constraints%slopes(i))*w(constraints%columns(i))
             end do
-            if (rest - shortfall(program, point, side) > share*rest) cycle
-            do i = sides%first(side), sides%first(side + 1) - 1
-               if (regular(sides%slopes(i)) == 0) cycle
-               found(sides%columns(i)) = max(found(sides%columns(i)), rest/abs(sides%slopes(i)))
+            if (rest - shortfall(program, point, c) > share*rest) cycle
+            do i = constraints%first(c), constraints%first(c + 1) - 1
+               if (regular(constraints%slopes(i)) == 0) cycle
+               found(constraints%columns(i)) = max(found(constraints%columns(i)), rest/abs(constraints%slopes(i)))
             end do
          end do
       end associate
-   end function sizes_from_sides
+   end function sizes_from_constraints
 
    !> The least size at which an entry would move some state by that state's size.
    pure function sizes_from_effects(coupling, states) result(found)

@@ -1,20 +1,20 @@
 !> A mesh with the unknowns and multipliers at its nodes: the form in which they survive a change of mesh.
-module dynowrap_shooting_draft
+module dynowrap_shooting_iterate
    use dynowrap_kinds, only: wp
    use dynowrap_shooting_mesh, only: fraction_of, node_t, part_of
    implicit none (type, external)
    private
-   public :: blank_draft
+   public :: blank_iterate
 
-   type, public :: draft_t
+   type, public :: iterate_t
       type(node_t), allocatable :: nodes(:)
       real(wp), allocatable :: w(:, :)
       real(wp), allocatable :: costates(:, :)  !! Of the step that leads to each node.
-      !> (2*families, nodes) Of the lower and the upper side of each family; zero where there is none yet.
+      !> (2*rows, nodes) Of the lower and the upper limit of each row; zero where there is none yet.
       real(wp), allocatable :: multipliers(:, :), slacks(:, :)
    contains
       procedure :: split, packed, follow_packed
-   end type draft_t
+   end type iterate_t
 
    !> New nodes inside steps, in the order of time.
    type, public :: cuts_t
@@ -28,14 +28,14 @@ module dynowrap_shooting_draft
 
    real(wp), parameter :: same_fraction = 1.0e-9_wp
 contains
-   pure type(draft_t) function blank_draft(nodes, ld, n_states, n_families) result(draft)
+   pure type(iterate_t) function blank_iterate(nodes, ld, n_states, n_rows) result(iterate)
       type(node_t), intent(in) :: nodes(:)
-      integer, intent(in) :: ld, n_states, n_families
+      integer, intent(in) :: ld, n_states, n_rows
 
-      allocate (draft%nodes, source=nodes)
-      allocate (draft%w(ld, size(nodes)), draft%costates(n_states, size(nodes)), &
-                draft%multipliers(2*n_families, size(nodes)), draft%slacks(2*n_families, size(nodes)), source=0.0_wp)
-   end function blank_draft
+      allocate (iterate%nodes, source=nodes)
+      allocate (iterate%w(ld, size(nodes)), iterate%costates(n_states, size(nodes)), &
+                iterate%multipliers(2*n_rows, size(nodes)), iterate%slacks(2*n_rows, size(nodes)), source=0.0_wp)
+   end function blank_iterate
 
    pure subroutine add(self, step, fraction, states)
       class(cuts_t), intent(inout) :: self
@@ -57,15 +57,15 @@ contains
    end subroutine add
 
    pure subroutine split(self, cuts)
-      class(draft_t), intent(inout) :: self
+      class(iterate_t), intent(inout) :: self
       type(cuts_t), intent(in) :: cuts
-      type(draft_t) :: new
+      type(iterate_t) :: new
       real(wp) :: from
       integer :: old, k, cut
 
       if (cuts%n == 0) return
-      new = blank_draft(spread(self%nodes(1), 1, size(self%nodes) + cuts%n), size(self%w, 1), size(self%costates, 1), &
-                        size(self%slacks, 1)/2)
+      new = blank_iterate(spread(self%nodes(1), 1, size(self%nodes) + cuts%n), size(self%w, 1), &
+                          size(self%costates, 1), size(self%slacks, 1)/2)
       cut = 1
       k = 0
       do old = 1, size(self%nodes)
@@ -97,7 +97,7 @@ contains
    !> A column for each node: its interval, its fraction, whether a pin put it there, its states, costates and
    !> multipliers.
    pure function packed(self, grid, n_ode) result(columns)
-      class(draft_t), intent(in) :: self
+      class(iterate_t), intent(in) :: self
       real(wp), intent(in) :: grid(:)
       integer, intent(in) :: n_ode
       real(wp) :: columns(3 + n_ode + size(self%costates, 1) + size(self%multipliers, 1), size(self%nodes))
@@ -112,10 +112,10 @@ contains
       end do
    end function packed
 
-   !> Give a base mesh the further nodes, the states and the multipliers of a packed draft, `shift` intervals later.
+   !> Give a base mesh the further nodes, the states and the multipliers of a packed iterate, `shift` intervals later.
    !> Intervals past the old horizon keep its last states.
    pure subroutine follow_packed(self, grid, n_ode, old, shift)
-      class(draft_t), intent(inout) :: self
+      class(iterate_t), intent(inout) :: self
       real(wp), intent(in) :: grid(:), old(:, :)
       integer, intent(in) :: n_ode, shift
       integer :: first(size(grid)), k, source, next, last
@@ -174,4 +174,4 @@ contains
          end do
       end do
    end function inherited_cuts
-end module dynowrap_shooting_draft
+end module dynowrap_shooting_iterate
