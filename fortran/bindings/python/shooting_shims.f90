@@ -4,6 +4,7 @@ module dynowrap_shooting_shims
    use dynowrap_dispatch, only: instruction_set, riccati_padding
    use dynowrap_first_iterate, only: guess_t
    use dynowrap_kinds, only: not_a_number
+   use dynowrap_lane_steps, only: end_margin, step_shape_t
    use dynowrap_model, only: model_t
    use dynowrap_model_shims, only: model_at
    use dynowrap_multiple_shooting, only: shooting_t
@@ -11,8 +12,8 @@ module dynowrap_shooting_shims
    use dynowrap_shooting_attempt, only: settings_t
    use dynowrap_shooting_lagrangian, only: lagrangian
    use dynowrap_status, only: status_ok
-   use dynowrap_step_graph, only: end_margin, step_shape_t
    use dynowrap_traced_model, only: traced_model_t
+   use dynowrap_traced_steps, only: traced_steps
    implicit none (type, external)
    private
    public :: shooting_new, shooting_free, shooting_solve, shooting_fetch, shooting_lagrangian, kernel_variant
@@ -77,7 +78,8 @@ contains
          program%plan%collocates = points(:, 2) /= 0
          program%residuals => traced_at(models(2))
          model => traced_at(models(1))
-         call program%steps%start(model, step_shape_t(layout(1), layout(2), layout(3), program%n, program%ld))
+         allocate (program%steps, source=traced_steps(model, step_shape_t(layout(1), layout(2), layout(3), program%n, &
+                                                                          program%ld)))
          call shooting%switches%start(model, status)
          allocate (program%groups(n_groups))
          before = 0

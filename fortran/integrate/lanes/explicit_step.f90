@@ -2,7 +2,8 @@
 module dynowrap_explicit_step
    use dynowrap_graph, only: one, zero
    use dynowrap_kinds, only: wp
-   use dynowrap_step_graph, only: end_margin, step_graph_t, step_shape_t
+   use dynowrap_lane_steps, only: end_margin, step_shape_t
+   use dynowrap_step_graph, only: step_graph_t
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private

@@ -1,111 +1,93 @@
-!> Takes many independent Runge-Kutta steps at once, one in each vector lane.
+!> Many independent Runge-Kutta steps at once, with their derivatives. Extensions say how they are computed.
+!>
+!> A step maps the node vector w to its next first `n_states` entries and a cost. Of these, the first `n_ode` are
+!> integrated; the others are linear in w and constant within the step. The model of the rates takes w and then data,
+!> and returns the rates times the step's length (residuals for the last `n_algebraic`), the other states' next values,
+!> and the running cost times the step's length.
 module dynowrap_lane_steps
-   use dynowrap_dense_curvature, only: dense_curvature_t
-   use dynowrap_dispatch, only: lanes
-   use dynowrap_explicit_step, only: write_dormand_prince, write_euler
-   use dynowrap_kinds, only: wp, not_a_number
-   use dynowrap_radau_step, only: radau_fractions, radau_stages, write_radau
-   use dynowrap_status, only: status_ok, status_too_large
-   use dynowrap_step_graph, only: clock_size, step_graph_t, step_shape_t
-   use dynowrap_tape, only: tape_t
-   use dynowrap_traced_model, only: traced_model_t
+   use dynowrap_kinds, only: wp
+   use dynowrap_model, only: model_t
+   use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
 
    integer, parameter, public :: scheme_discrete = 1, scheme_explicit = 2, scheme_radau = 3
-   integer, parameter :: max_newton_iterations = 25
-   !> Newton's method squares the last correction, so the stage values are then good to rounding.
-   real(wp), parameter :: last_correction = 1.0e-7_wp
+   !> The data begin with the clock, three numbers that give the time, and its advance over the step.
+   integer, parameter, public :: clock_size = 3
+   !> Keeps stages off the ends of a step, where a model that jumps with time would be seen from the wrong side.
+   real(wp), parameter, public :: end_margin = 1.0e-10_wp
+   !> The abscissae of Radau IIA of order 5.
+   integer, parameter, public :: radau_stages = 3
+   real(wp), parameter, public :: radau_fractions(radau_stages) = [(4 - sqrt(6.0_wp))/10, (4 + sqrt(6.0_wp))/10, &
+                                                                   1 - end_margin]
 
-   real(wp), parameter :: near_share = 0.1_wp
+   real(wp), parameter :: near_share = 0.1_wp         !! After a smaller move, the old stage values are the best guess.
    real(wp), parameter :: singular_slope = 1.0e30_wp  !! That of a root at zero, which is not stiffness.
 
-   type :: tapes_t
-      type(tape_t) :: values, derivatives, correction
-      type(dense_curvature_t) :: dense
-      !> With `dense`, the tape writes in its own order, since scattering large arrays lane by lane misses every cache.
-      real(wp), allocatable :: batch(:, :)
-      integer, allocatable :: sources(:)  !! Where in the batch the gradients and the factors are; 0 holds zero.
-   end type tapes_t
+   type, public :: step_shape_t
+      integer :: n_ode = 0, n_algebraic = 0, n_states = 0, n = 0
+      integer :: ld = 0  !! The padded length of a column of derivatives.
+   end type step_shape_t
 
    !> A step is a column of `height` numbers: w, data, weights of the states and of the cost, and room for stage values.
-   type, public :: lane_steps_t
-      type(traced_model_t), pointer :: model => null()
+   type, abstract, public :: lane_steps_t
+      class(model_t), pointer :: model => null()
       type(step_shape_t) :: shape
       integer :: scheme = 0, height = 0
       integer :: before_weights = 0
       real(wp), allocatable :: floor(:)  !! (n_ode) A state smaller than this counts as this large.
-      type(tapes_t), private :: tapes(scheme_discrete:scheme_radau)
-      integer, allocatable, private :: pairing(:)
    contains
-      procedure :: start, use_scheme, advance, differentiate, predict_stages, move_start, shorten, stiffness
+      procedure(use_scheme_interface), deferred :: use_scheme
+      procedure(advance_interface), deferred :: advance
+      procedure(differentiate_interface), deferred :: differentiate
+      procedure, non_overridable :: set_model, predict_stages, move_start, shorten, stiffness
    end type lane_steps_t
+
+   abstract interface
+      !> Set `scheme`, and get ready to take its steps.
+      subroutine use_scheme_interface(self, scheme, pairing, status)
+         import :: lane_steps_t
+         implicit none (type, external)
+         class(lane_steps_t), intent(inout) :: self
+         integer, intent(in) :: scheme
+         integer, intent(in) :: pairing(:)  !! For each residual, which algebraic state it is the pivot of.
+         integer, intent(out) :: status
+      end subroutine use_scheme_interface
+
+      !> The states at the end of each step, then its cost. A step that fails gives NaN.
+      subroutine advance_interface(self, count, columns, ends)
+         import :: lane_steps_t, wp
+         implicit none (type, external)
+         class(lane_steps_t), intent(inout) :: self
+         integer, intent(in) :: count
+         real(wp), intent(inout) :: columns(self%height, count), ends(self%shape%n_states + 1, count)
+      end subroutine advance_interface
+
+      !> For columns that have just been advanced: the gradients of the end values, then the lower triangle of the
+      !> Hessian of their weighted sum. Entries that are always zero need not be written.
+      subroutine differentiate_interface(self, count, columns, derivatives)
+         import :: lane_steps_t, wp
+         implicit none (type, external)
+         class(lane_steps_t), intent(inout) :: self
+         integer, intent(in) :: count
+         real(wp), intent(in) :: columns(self%height, count)
+         real(wp), intent(inout) :: derivatives(self%shape%ld*(self%shape%n_states + 1 + self%shape%n), count)
+      end subroutine differentiate_interface
+   end interface
 contains
-   subroutine start(self, model, shape)
-      class(lane_steps_t), intent(out) :: self
-      type(traced_model_t), pointer, intent(in) :: model
+   subroutine set_model(self, model, shape)
+      class(lane_steps_t), intent(inout) :: self
+      class(model_t), target, intent(inout) :: model  !! Must outlive the steps.
       type(step_shape_t), intent(in) :: shape
 
       self%model => model
       self%shape = shape
       self%before_weights = model%n_in
       self%height = model%n_in + model%n_out + radau_stages*shape%n_ode
-      allocate (self%floor(shape%n_ode), source=0.0_wp)
-      allocate (self%pairing(shape%n_algebraic), source=0)
-   end subroutine start
+      self%floor = spread(0.0_wp, 1, shape%n_ode)
+   end subroutine set_model
 
-   !> The tapes of a scheme are written when it is first used.
-   subroutine use_scheme(self, scheme, pairing, status)
-      class(lane_steps_t), intent(inout) :: self
-      integer, intent(in) :: scheme, pairing(:)
-      integer, intent(out) :: status
-      type(step_graph_t) :: step
-      integer, allocatable :: correction(:), outputs(:)
-
-      status = status_ok
-      self%scheme = scheme
-      associate (tapes => self%tapes(scheme))
-         if (tapes%derivatives%is_ready() .and. all(pairing == self%pairing)) return
-         self%pairing = pairing
-         select case (scheme)
-         case (scheme_discrete)
-            call write_euler(step, self%model, self%shape)
-         case (scheme_explicit)
-            call write_dormand_prince(step, self%model, self%shape)
-         case default
-            call write_radau(step, correction, self%model, self%shape, pairing)
-            call tapes%correction%lay_out(step%graph, correction, .true., status)
-         end select
-         if (status == status_ok) call tapes%values%lay_out(step%graph, step%values, .true., status)
-         outputs = step%derivative_outputs()
-         tapes%dense = step%dense
-         if (status == status_ok .and. step%dense%stages > 0) call order_outputs(tapes, outputs, status)
-         if (status == status_ok) call tapes%derivatives%lay_out(step%graph, outputs, .true., status)
-      end associate
-   end subroutine use_scheme
-
-   !> Replace the outputs by a blank and the distinct ones, in the order in which they are computed.
-   subroutine order_outputs(tapes, outputs, status)
-      type(tapes_t), intent(inout) :: tapes
-      integer, allocatable, intent(inout) :: outputs(:)
-      integer, intent(out) :: status
-      integer :: rank(0:maxval(outputs)), k, error
-      integer, allocatable :: distinct(:)
-
-      rank = 0
-      do k = 1, size(outputs)
-         rank(outputs(k)) = outputs(k)
-      end do
-      distinct = pack(rank, rank /= 0)
-      rank(distinct) = [(k, k=1, size(distinct))]
-      tapes%sources = rank(outputs)
-      outputs = [0, distinct]
-      if (allocated(tapes%batch)) deallocate (tapes%batch)
-      allocate (tapes%batch(0:size(distinct), lanes), source=0.0_wp, stat=error)
-      status = merge(status_ok, status_too_large, error == 0)
-   end subroutine order_outputs
-
-   !> Tell an implicit step roughly where it will end.
+   !> Start an implicit step's stage values on the chord to where it will roughly end.
    pure subroutine predict_stages(self, column, target)
       class(lane_steps_t), intent(in) :: self
       real(wp), intent(inout) :: column(self%height)
@@ -144,107 +126,6 @@ contains
          column(k + clock_size) = (to - from)*column(k + clock_size)
       end do
    end subroutine shorten
-
-   !> The states at the end of each step, then its cost. A step that fails gives NaN.
-   subroutine advance(self, count, columns, ends)
-      class(lane_steps_t), intent(inout) :: self
-      integer, intent(in) :: count
-      real(wp), intent(inout) :: columns(self%height, count), ends(self%shape%n_states + 1, count)
-      integer :: first
-
-      if (self%scheme == scheme_radau) then
-         do first = 1, count, lanes
-            call solve_stages(self, min(lanes, count - first + 1), columns(:, first:))
-         end do
-      end if
-      call self%tapes(self%scheme)%values%run_many(count, self%height, columns, size(ends, 1), ends)
-   end subroutine advance
-
-   subroutine solve_stages(self, count, columns)
-      type(lane_steps_t), intent(inout) :: self
-      integer, intent(in) :: count
-      real(wp), intent(inout) :: columns(self%height, count)
-      real(wp) :: corrections(radau_stages*self%shape%n_ode, count), previous(size(corrections, 1), count)
-      real(wp) :: change(count), latest
-      logical :: done(count)
-      integer :: iteration, k, before
-
-      before = self%height - size(corrections, 1)
-      done = .false.
-      change = huge(change)
-      previous = 0
-      do iteration = 1, max_newton_iterations
-         call self%tapes(scheme_radau)%correction%run_many(count, self%height, columns, size(corrections, 1), &
-                                                           corrections)
-         do k = 1, count
-            if (done(k)) cycle
-            latest = relative_size(self, corrections(:, k), columns(before + 1:, k), columns(:, k))
-            if (latest <= huge(latest)) then
-               previous(:, k) = corrections(:, k)
-               columns(before + 1:, k) = columns(before + 1:, k) + previous(:, k)
-               ! Once it converges quadratically, the last two corrections foretell the next.
-               if (latest < 1.0e-3_wp*change(k) .and. change(k) < 1) latest = min(latest, sqrt(latest**3)/change(k))
-               change(k) = latest
-               done(k) = latest <= last_correction
-            else
-               ! The last correction left the model's domain: take half of it back.
-               previous(:, k) = previous(:, k)/2
-               columns(before + 1:, k) = columns(before + 1:, k) - previous(:, k)
-               done(k) = iteration == 1
-            end if
-         end do
-         if (all(done)) exit
-      end do
-      do k = 1, count
-         if (change(k) > last_correction) columns(before + 1:, k) = not_a_number
-      end do
-   end subroutine solve_stages
-
-   pure real(wp) function relative_size(self, correction, stages, start)
-      type(lane_steps_t), intent(in) :: self
-      real(wp), intent(in) :: correction(radau_stages, self%shape%n_ode), stages(radau_stages, self%shape%n_ode)
-      real(wp), intent(in) :: start(self%shape%n_ode)
-      real(wp) :: change, magnitude
-      integer :: i
-
-      relative_size = 0
-      do i = 1, size(start)
-         change = sum(abs(correction(:, i)))
-         magnitude = sum(abs(stages(:, i))) + abs(start(i)) + self%floor(i) + tiny(change)
-         if (.not. change <= huge(change)) then
-            relative_size = not_a_number
-            return
-         end if
-         relative_size = max(relative_size, change/max(magnitude, change))
-      end do
-   end function relative_size
-
-   !> For columns that have just been advanced: the gradients of the end values, then the lower triangle of the Hessian
-   !> of their weighted sum. Entries that are always zero are not written.
-   subroutine differentiate(self, count, columns, derivatives)
-      class(lane_steps_t), intent(inout) :: self
-      integer, intent(in) :: count
-      real(wp), intent(in) :: columns(self%height, count)
-      real(wp), intent(inout) :: derivatives(self%shape%ld*(self%shape%n_states + 1 + self%shape%n), count)
-      integer :: before, k, slopes
-
-      slopes = self%shape%ld*(self%shape%n_states + 1)
-      associate (tapes => self%tapes(self%scheme))
-         if (tapes%dense%stages == 0) then
-            call tapes%derivatives%run_many(count, self%height, columns, size(derivatives, 1), derivatives)
-            return
-         end if
-         do before = 0, count - 1, lanes
-            call tapes%derivatives%run_many(min(lanes, count - before), self%height, columns(:, before + 1:), &
-                                            size(tapes%batch, 1), tapes%batch)
-            do k = 1, min(lanes, count - before)
-               derivatives(:slopes, before + k) = tapes%batch(tapes%sources(:slopes), k)
-               call tapes%dense%multiply(tapes%batch(tapes%sources(slopes + 1:), k), &
-                                         derivatives(slopes + 1:, before + k))
-            end do
-         end do
-      end associate
-   end subroutine differentiate
 
    !> The step's length times the spectral radius of the Jacobian at its start, by power iteration.
    real(wp) function stiffness(self, column)

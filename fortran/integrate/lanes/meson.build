@@ -5,4 +5,5 @@ core_sources += files(
   'lane_steps.f90',
   'radau_step.f90',
   'step_graph.f90',
+  'traced_steps.f90',
 )

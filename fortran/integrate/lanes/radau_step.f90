@@ -4,15 +4,14 @@ module dynowrap_radau_step
    use dynowrap_graph, only: one, zero
    use dynowrap_graph_lu, only: graph_lu_t
    use dynowrap_kinds, only: wp
-   use dynowrap_step_graph, only: end_margin, step_graph_t, step_shape_t
+   use dynowrap_lane_steps, only: radau_fractions, radau_stages, step_shape_t
+   use dynowrap_step_graph, only: step_graph_t
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
    public :: write_radau
 
-   integer, parameter, public :: radau_stages = 3
    real(wp), parameter :: root = sqrt(6.0_wp)
-   real(wp), parameter, public :: radau_fractions(radau_stages) = [(4 - root)/10, (4 + root)/10, 1 - end_margin]
    !> Column i weighs the stages for stage i. The last stage is the end of the step.
    real(wp), parameter :: tableau(radau_stages, radau_stages) = reshape([ &
                           (88 - 7*root)/360, (296 - 169*root)/1800, (-2 + 3*root)/225, &

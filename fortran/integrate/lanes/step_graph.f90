@@ -1,28 +1,15 @@
 !> What the explicit and the implicit Runge-Kutta step share while they are written into a graph.
-!>
-!> A step maps the vector w to its next first `n_states` entries and a cost. Of these, the first `n_ode` are integrated;
-!> the others are linear in w and constant within the step. The model of the rates takes w and then data, and returns
-!> the rates times the step's length (residuals for the last `n_algebraic`), the other states' next values, and the
-!> running cost times the step's length.
 module dynowrap_step_graph
    use dynowrap_dense_curvature, only: dense_curvature, dense_curvature_t
    use dynowrap_graph, only: graph_t, one, zero
    use dynowrap_kinds, only: wp
+   use dynowrap_lane_steps, only: clock_size, step_shape_t
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
 
-   !> The data begin with the clock, three numbers that give the time, and its advance over the step.
-   integer, parameter, public :: clock_size = 3
-   !> Keeps stages off the ends of a step, where a model that jumps with time would be seen from the wrong side.
-   real(wp), parameter, public :: end_margin = 1.0e-10_wp
-
+   !> From this many entries on, full sensitivities are multiplied faster by `dense_curvature_t` than by a tape.
    integer, parameter :: least_dense_size = 24
-
-   type, public :: step_shape_t
-      integer :: n_ode = 0, n_algebraic = 0, n_states = 0, n = 0
-      integer :: ld = 0  !! The padded length of a column of derivatives.
-   end type step_shape_t
 
    !> The graph's inputs are w, the data, a weight for each state and for the cost, and any implicit stage values.
    type, public :: step_graph_t

@@ -1,7 +1,7 @@
 !> The nodes of the shooting mesh. Every Runge-Kutta step has its own node, so all steps are independent.
 module dynowrap_shooting_mesh
    use dynowrap_kinds, only: wp
-   use dynowrap_step_graph, only: clock_size
+   use dynowrap_lane_steps, only: clock_size
    implicit none (type, external)
    private
    public :: base_mesh, time_of, duration_of, fraction_of, part_of, pins_are_in_place

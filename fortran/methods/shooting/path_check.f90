@@ -1,11 +1,11 @@
 !> Searches the trajectory between the nodes for violations of the path constraints.
 module dynowrap_path_check
    use dynowrap_kinds, only: wp, infinity, is_finite
+   use dynowrap_lane_steps, only: end_margin
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
    use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_mesh, only: duration_of
    use dynowrap_shooting_sampling, only: even_samples, states_within
-   use dynowrap_step_graph, only: end_margin
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private

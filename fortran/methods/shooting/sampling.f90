@@ -55,7 +55,7 @@ contains
 
    !> By how much two half steps differ from the `ends` of whole ones: their error, very nearly.
    subroutine halving_errors(steps, count, columns, ends, errors)
-      type(lane_steps_t), intent(inout) :: steps
+      class(lane_steps_t), intent(inout) :: steps
       integer, intent(in) :: count
       real(wp), intent(in) :: columns(steps%height, count), ends(steps%shape%n_states + 1, count)
       real(wp), intent(out) :: errors(steps%shape%n_states + 1, count)

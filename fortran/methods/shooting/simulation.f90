@@ -2,13 +2,12 @@
 module dynowrap_shooting_simulation
    use dynowrap_algebraic, only: solve_algebraic
    use dynowrap_kinds, only: wp, all_finite
-   use dynowrap_lane_steps, only: scheme_discrete, scheme_explicit, scheme_radau
+   use dynowrap_lane_steps, only: clock_size, scheme_discrete, scheme_explicit, scheme_radau
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_iterate, only: cuts_t, iterate_t
    use dynowrap_shooting_mesh, only: duration_of, node_t, time_of
    use dynowrap_shooting_sampling, only: halving_errors
    use dynowrap_status, only: must_unwind, status_integration_failed, status_not_finite, status_ok, status_too_large
-   use dynowrap_step_graph, only: clock_size
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private

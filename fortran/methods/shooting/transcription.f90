@@ -2,14 +2,13 @@
 module dynowrap_transcription
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, all_finite, is_finite
-   use dynowrap_lane_steps, only: lane_steps_t, scheme_radau
+   use dynowrap_lane_steps, only: clock_size, lane_steps_t, scheme_radau
    use dynowrap_memory, only: can_allocate
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
    use dynowrap_shooting_iterate, only: blank_iterate, iterate_t
    use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
    use dynowrap_staged_program, only: point_t, staged_program_t
    use dynowrap_status, only: status_ok, status_too_large
-   use dynowrap_step_graph, only: clock_size
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
@@ -20,7 +19,7 @@ module dynowrap_transcription
    real(wp), parameter :: max_numbers = 1.0e9_wp
 
    type, extends(staged_program_t), public :: transcription_t
-      type(lane_steps_t) :: steps
+      class(lane_steps_t), allocatable :: steps
       type(point_rows_t), allocatable :: groups(:)
       type(traced_model_t), pointer :: residuals => null()  !! Of the algebraic equations, if any.
       type(plan_t) :: plan
