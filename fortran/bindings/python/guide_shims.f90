@@ -1,6 +1,6 @@
 !> The guide's convention for `legacy.dyno`. One Python callable answers every request and takes all text.
 module dynowrap_guide_shims
-   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+   use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_int, c_int64_t
    use dynowrap_guide_driver, only: run_dyno
    use dynowrap_guide_options, only: options_t, read_options
    use dynowrap_guide_unknowns, only: bounds_t
@@ -22,28 +22,34 @@ module dynowrap_guide_shims
       procedure :: answer, write_line
    end type python_user_t
 contains
-   recursive subroutine guide_admit(callable, task, sizes, info, rw, room, needed, ifail) bind(c)
+   recursive subroutine guide_admit(callable, task, nsta, ncont, npar, ntime, ncst, ncste, info, rw, nrw, niw, nlw, &
+                                    nrw_needed, niw_needed, nlw_needed, ifail) bind(c)
       integer(c_int64_t), intent(in) :: callable
-      integer(c_int), intent(in) :: task, sizes(6), info(16), room(3)
+      integer(c_int), intent(in) :: task, nsta, ncont, npar, ntime, ncst, ncste, info(16), nrw, niw, nlw
       real(c_double), intent(in) :: rw(5)
-      integer(c_int), intent(out) :: needed(3), ifail
+      integer(c_int), intent(out) :: nrw_needed, niw_needed, nlw_needed, ifail
       type(options_t) :: options
       character(len=:), allocatable :: complaint
-      integer :: ignored
+      integer :: needed(3), ignored
 
-      call admit(task, sizes, info, rw, room, options, needed, ifail, complaint)
+      call admit(task, [nsta, ncont, npar, ntime, ncst, ncste], info, rw, [nrw, niw, nlw], options, needed, ifail, &
+                 complaint)
+      nrw_needed = needed(1)
+      niw_needed = needed(2)
+      nlw_needed = needed(3)
       if (allocated(complaint)) call send(callable, send_message, complaint, ignored)
    end subroutine guide_admit
 
    !> Only for arguments that `guide_admit` accepted. `tapes` has the handles for `user_t%traced`, or 0.
-   recursive subroutine guide_run(callable, time_left, quiet_time, task, sizes, info, has_integrands, n_tapes, &
-                                  tapes, n_rows, ista, n, unknowns, lower, upper, nrw, rw, niw, iw, nlw, lw, &
-                                  ifail) bind(c)
+   recursive subroutine guide_run(callable, time_left, quiet_time, task, nsta, ncont, npar, ntime, ncst, ncste, info, &
+                                  has_integrands, n_tapes, tapes, n_rows, ista, n, unknowns, lower, upper, nrw, rw, &
+                                  niw, iw, nlw, lw, ifail) bind(c)
       !f2py threadsafe
       integer(c_int64_t), intent(in) :: callable
       real(c_double), intent(in) :: time_left, quiet_time
-      integer(c_int), intent(in) :: task, sizes(6), info(16), has_integrands, n_tapes, n_rows, ista(n_rows)
-      integer(c_int), intent(in) :: n, nrw, niw, nlw
+      integer(c_int), intent(in) :: task, nsta, ncont, npar, ntime, ncst, ncste, info(16)
+      integer(c_int), intent(in) :: n_tapes, n_rows, ista(n_rows), n, nrw, niw, nlw
+      logical(c_bool), intent(in) :: has_integrands
       integer(c_int64_t), intent(in) :: tapes(n_tapes)
       real(c_double), intent(in) :: lower(n), upper(n)
       real(c_double), intent(inout) :: unknowns(n), rw(nrw)
@@ -57,14 +63,14 @@ contains
       integer :: k
 
       user%callable = callable
-      user%has_integrands = has_integrands /= 0
+      user%has_integrands = has_integrands
       allocate (user%traced(n_tapes))
       do k = 1, n_tapes
-         if (tapes(k) /= 0) user%traced(k)%model => model_at(tapes(k))
+         user%traced(k)%model => model_at(tapes(k))
       end do
       monitor = python_monitor(0_c_int64_t, time_left, quiet_time)
       flags = .false.
-      call read_options(sizes, info, rw(:5), options, message)
+      call read_options([nsta, ncont, npar, ntime, ncst, ncste], info, rw(:5), options, message)
       call run_dyno(task, options, ista, unknowns, bounds_t(lower, upper), user, monitor, rw, iw, flags, ifail, message)
       lw = merge(1, 0, flags)
       call send(callable, send_message, message, k)

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 from dynowrap._base.options import seconds
 from dynowrap._base.watch import Watch
 from dynowrap.legacy._dyno import arguments
-from dynowrap.legacy._dyno.arguments import LARGEST, OPTIMISED, PRINT_LEVEL, SUPPLIED, UNIT, Sizes, bound, whole
+from dynowrap.legacy._dyno.arguments import OPTIMISED, PRINT_LEVEL, SUPPLIED, UNIT, Sizes, bound, whole
 from dynowrap.legacy._dyno.call import CHECK, OPTIMISE, SIMULATE, Call, admit
 from dynowrap.legacy._dyno.routines import Output, Routine, Routines
 from dynowrap.legacy._dyno.tracing import trace
@@ -96,7 +96,7 @@ def dyno(
         whole(nsta, "nsta"), len(controls), len(parameters), len(lengths), whole(ncst, "ncst"), whole(ncste, "ncste")
     )
     task, (options, stream), tolerances = whole(ifail, "ifail"), arguments.options(info), arguments.tolerances(rw)
-    room = [LARGEST if size is None else whole(size, name) for name, size in dict(nrw=nrw, niw=niw, nlw=nlw).items()]
+    room = arguments.room(nrw, "nrw"), arguments.room(niw, "niw"), arguments.room(nlw, "nlw")
     routines = Routines(process, costi, costni, sizes, Output(options[UNIT - 1], stream))
     admit(routines, task, options, tolerances, room)
     lower = [bound(tl, "tl", lengths.shape, 0), bound(ul, "ul", controls.shape, -math.inf)]

@@ -42,6 +42,10 @@ def whole(value: Any, name: str) -> int:
     return number
 
 
+def room(size: Any, name: str) -> int:
+    return LARGEST if size is None else whole(size, name)
+
+
 def reals(value: Any, name: str, most_axes: int) -> Vector:
     array = real_array(value, name)
     if array.ndim > most_axes:

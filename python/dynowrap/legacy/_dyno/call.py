@@ -15,17 +15,17 @@ from dynowrap.legacy._dyno.arguments import LARGEST
 from dynowrap.legacy._dyno.routines import Routines
 
 SIZES, CHECK, SIMULATE, OPTIMISE = -3, -2, -1, 0
-_COUNTERS, _STARTS = 30, slice(50, 58)  # Places in iw; see fortran/methods/guide/workspace.f90.
+_COUNTERS, _STARTS = 30, slice(50, 58)  # Places in iw; see fortran/legacy/guide/workspace.f90.
 
 
 def admit(
-    routines: Routines, task: int, info: list[int], rw: Vector, room: Sequence[int] = (LARGEST,) * 3
+    routines: Routines, task: int, info: list[int], rw: Vector, room: tuple[int, int, int] = (LARGEST,) * 3
 ) -> list[int]:
     """The nrw, niw and nlw that are needed; raises if the sizes or the options are refused."""
-    needed, ifail = _core.guide_admit(id(routines), task, routines.sizes, info, rw, room)
+    *needed, ifail = _core.guide_admit(id(routines), task, *routines.sizes, info, rw, *room)
     if ifail:
         raise ValueError(routines.message)
-    return needed.tolist()
+    return needed
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Call:
             handles = [tape.handle if tape else 0 for tape in tapes or [None] * (3 + sizes.ntime)]
             with np.errstate(all="ignore"):
                 ifail = _core.guide_run(
-                    id(routines), *self.watch.arguments()[1:], task, sizes, info, routines.costi is not None,
+                    id(routines), *self.watch.arguments()[1:], task, *sizes, info, routines.costi is not None,
                     np.array(handles, np.int64), self.ista, unknowns, self.lower, self.upper, rw, iw, lw,
                 )  # fmt: skip
             if ifail == Status.BAD_ARGUMENT:

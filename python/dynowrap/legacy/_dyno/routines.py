@@ -14,7 +14,7 @@ from dynowrap._trace.results import FLOAT, checked, is_domain_error
 from dynowrap.legacy._dyno.arguments import Sizes
 
 Routine = Callable[..., Any]
-PROCESS, COSTI, COSTNI, LINE, MESSAGE = range(1, 6)  # As in fortran/bindings/guide_shims.f90.
+PROCESS, COSTI, COSTNI, LINE, MESSAGE = range(1, 6)  # As in fortran/bindings/python/guide_shims.f90.
 _STANDARD_OUTPUT = (0, 6)
 
 
