@@ -11,7 +11,7 @@ FORMER_MODULES: dict[str, tuple[str, ...]] = {
     "_problem.checks": ("_base.checks",),
     "_signal": ("_trace.signal",),
     "_solution": (),
-    "_solution.legend": ("_results.legend",),
+    "_solution.legend": ("_results.data",),
     "_solution.solution": ("_results.solution",),
     "_solver.observer": ("_base.observer",),
     "_status": ("_base.status",),

@@ -28,6 +28,7 @@ class Start(NamedTuple):
     states_at: Callable[[Array], Array] | None = None  # The same at any times, as (len(times), n). Slower.
     warm: Any = None  # The `Outcome.warm` of this engine class on this formulation. Not shifted; do not change it.
     shift: int = 0  # By how many intervals the earlier solution was moved.
+    warm_method: str | None = None  # The method that `warm` came from; no other is shown it.
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Start":

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from itertools import combinations
 from typing import TYPE_CHECKING
 
+from dynowrap._base.messages import ENDINGS
 from dynowrap._base.status import Status
 from dynowrap._fit.diagnosis import is_within_noise, unexplained_share
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Study
 from dynowrap._fit.uncertainty import Uncertainty
-from dynowrap._solver.endings import ENDINGS
 
 if TYPE_CHECKING:
     from dynowrap._fit.result import FitResult

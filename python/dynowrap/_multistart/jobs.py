@@ -9,6 +9,7 @@ import numpy as np
 
 from dynowrap._base.basis import Array
 from dynowrap._base.observer import Observer
+from dynowrap._base.options import checked_settings
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._engines import Outcome, Start
@@ -18,7 +19,7 @@ from dynowrap._formulation.unknowns import join, stretch
 from dynowrap._multistart.sampling import spread, unit_points
 from dynowrap._problem import Problem
 from dynowrap._results import Solution
-from dynowrap._solver import Solver
+from dynowrap._solver.runner import Runner
 from dynowrap._trace import TraceWarning
 
 _CONTROL_LEVELS = 6  # Independent values on every interval would all average out to the same mid-range control.
@@ -70,23 +71,23 @@ def _shares(count: int, widths: list[int], seed: int | None) -> list[Array]:
     return np.split(np.vstack((np.full(sum(widths), 0.5), points)), np.cumsum(widths)[:-1], axis=1)
 
 
-class SolveJob(Cancellable, Solver):
+class SolveJob(Cancellable):
     """A row holds x0, p, the interval lengths, the grid and the controls' coefficients."""
 
     def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
-        super().__init__(problem, **options)
-        f = self._formulation
+        self._runner = Runner(problem, checked_settings(**options))
+        self._formulation = f = self._runner.formulation
         self.compiled, self.sign = f.compiled, -1.0 if f.maximize else 1.0
         edges = np.cumsum([0, f.n, f.n_p, f.intervals, f.intervals + 1, f.controls.guess.size]).tolist()
         self._parts, self.starts_width = list(map(slice, edges, edges[1:])), edges[-1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _retraced, (self.problem, self._settings.keywords())
+        return _retraced, (self._formulation.problem, self._runner.settings.keywords())
 
     def _watch(self) -> tuple[Observer | None, Watch]:
-        callback = self._settings.callback
+        callback = self._runner.settings.callback
         observer = None if callback is None else Observer(callback, math.inf, self.sign < 0)
-        return observer, self.watch(self._settings.time_limit, observer)
+        return observer, self.watch(self._runner.settings.time_limit, observer)
 
     def starts(self, count: int, seed: int | None) -> Array:
         f = self._formulation
@@ -131,8 +132,8 @@ class SolveJob(Cancellable, Solver):
         f = self._formulation
         x0, p, lengths, grid, coefficients = [start[part] for part in self._parts]
         states = Unknowns(x0, *f.x0[1:]) if f.initial is None else initial_at(f.initial, p)
-        return self._solve_from(
-            Start(states, Unknowns(p, *f.p[1:]), lengths, grid, coefficients.reshape(f.intervals, -1))
+        return self._runner.solve(
+            Start(states, Unknowns(p, *f.p[1:]), lengths, grid, coefficients.reshape(f.intervals, -1)), *self._watch()
         )
 
     def aborted(self, start: Array) -> Solution:
@@ -140,7 +141,7 @@ class SolveJob(Cancellable, Solver):
         _, p, _, grid, coefficients = [start[part] for part in self._parts]
         states = np.full((f.intervals + 1, f.n), np.nan)
         outcome = Outcome(Status.ABORTED, 0, math.nan, math.inf, grid, states, coefficients.reshape(f.intervals, -1), p)
-        return Solution(f, outcome, self._first, "")
+        return self._runner.presenter.solution(outcome, self._runner.first_method, "")
 
 
 def _retraced(problem: Problem, options: dict[str, Any]) -> SolveJob:

@@ -5,7 +5,7 @@ import os
 import zipfile
 import zlib
 from tokenize import TokenError
-from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,7 @@ from dynowrap._base import limits
 from dynowrap._base.files import atomic_write
 from dynowrap._base.status import Status
 from dynowrap._base.trajectory import Trajectory
-from dynowrap._results.legend import Legend, Paths
-
-if TYPE_CHECKING:
-    from dynowrap._results.solution import Solution
+from dynowrap._results.data import Details, Legend, Paths, SolutionData, details_of, paths_of, trajectory_of
 
 FORMAT = "dynowrap solution"
 VERSION = 1
@@ -76,8 +73,8 @@ class _Member(NamedTuple):
     dtype: np.dtype[Any]
 
 
-def write(solution: "Solution", path: str | os.PathLike[str]) -> None:
-    legend, knots, paths = solution._described(), solution._dense(), solution._sampled_paths()
+def write(solution: SolutionData, path: str | os.PathLike[str]) -> None:
+    legend, knots, paths = details_of(solution).legend, trajectory_of(solution), paths_of(solution)
     values = {
         **vars(solution),
         **legend._asdict(),
@@ -86,7 +83,7 @@ def write(solution: "Solution", path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "version": VERSION,
         "control_degree": legend.degree,
-        "control_coefficients": solution._coefficients,
+        "control_coefficients": details_of(solution).coefficients,
     }
     arrays: dict[str, Any] = {name: np.asarray(values[name], _TYPES[kind]) for name, (kind, _) in _ARRAYS.items()}
     limits.check_size("bytes to save", sum(array.nbytes + 256 for array in arrays.values()), limits.MAX_FILE_BYTES)
@@ -95,7 +92,7 @@ def write(solution: "Solution", path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The attributes of the saved solution."""
+    """The arguments of the saved `Solution`."""
     name = os.fspath(path)
     with open(name, "rb") as stream:
         try:
@@ -169,18 +166,20 @@ def _attributes(arrays: dict[str, Any]) -> dict[str, Any]:
     for name in ("t", "knot_t"):
         if not np.isfinite(arrays[name]).all() or (arrays[name][1:] < arrays[name][:-1]).any():
             raise ValueError(f"the times in `{name}` are not finite and in order.")
-    status = Status(int(arrays["status"]))
-    names = [tuple(arrays[f"{group}_names"].tolist()) for group in ("state", "control", "parameter", "path")]
+    states, controls, parameters, rows = (
+        tuple(arrays[f"{group}_names"].tolist()) for group in ("state", "control", "parameter", "path")
+    )
+    details = Details(
+        Legend(
+            states, controls, parameters, tuple(degree.tolist()), arrays["control_bounds"], bool(arrays["discrete"])
+        ),
+        arrays["control_coefficients"],
+        Trajectory(arrays["knot_t"], arrays["knot_x"], arrays["knot_slope"]),
+        Paths(rows, arrays["path_t"], arrays["path_values"], arrays["path_limits"]),
+    )
     return {
         **{name: arrays[name].item() for name in ("message", "method", "compiled", "cost", "violation", "iterations")},
         **{name: np.ascontiguousarray(arrays[name]) for name in "txup"},
-        "status": status,
-        "success": status is Status.SUCCESS,
-        "tf": arrays["t"].item(-1),
-        "_coefficients": arrays["control_coefficients"],
-        "_trajectory": Trajectory(arrays["knot_t"], arrays["knot_x"], arrays["knot_slope"]),
-        "_legend": Legend(
-            names[0], names[1], names[2], tuple(degree.tolist()), arrays["control_bounds"], bool(arrays["discrete"])
-        ),
-        "_paths": Paths(names[3], arrays["path_t"], arrays["path_values"], arrays["path_limits"]),
+        "status": Status(int(arrays["status"])),
+        "details": details,
     }

@@ -1,16 +1,13 @@
 """The picture of a solution: one panel for each state, control and path constraint, while there are few."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynowrap._base.basis import Array
 from dynowrap._base.plotting import literal, pyplot
-from dynowrap._results.legend import samples
-
-if TYPE_CHECKING:
-    from dynowrap._results.solution import Solution
+from dynowrap._results.data import SolutionData, details_of, paths_of, samples, trajectory_of
 
 _MOST_PANELS = 12  # Of one kind; more curves than this share a panel.
 _MOST_KNOTS = 5000
@@ -26,13 +23,13 @@ class _Curves(NamedTuple):
     limits: Array  # (2, curves)
 
 
-def draw(solution: "Solution") -> Any:
+def draw(solution: SolutionData) -> Any:
     panels = [panel for curves in _curves(solution) for panel in _split(curves)]
     columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 8 else 3
     rows = math.ceil(len(panels) / columns)
     size = (max(6.4, 3.8 * columns), 0.9 + 1.7 * rows)
     figure = pyplot().figure(figsize=size, layout="constrained")
-    discrete = solution._described().discrete
+    discrete = details_of(solution).legend.discrete
     first = None
     for i, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, i + 1, sharex=first)
@@ -48,8 +45,8 @@ def draw(solution: "Solution") -> Any:
     return figure
 
 
-def _curves(solution: "Solution") -> list[_Curves]:
-    legend, paths = solution._described(), solution._sampled_paths()
+def _curves(solution: SolutionData) -> list[_Curves]:
+    legend, paths = details_of(solution).legend, paths_of(solution)
     t, u = samples(solution)
     no_limits = np.full((2, solution.x.shape[1]), np.nan)
     return [
@@ -59,11 +56,11 @@ def _curves(solution: "Solution") -> list[_Curves]:
     ]
 
 
-def _states(solution: "Solution", t: Array) -> tuple[Array, Array]:
+def _states(solution: SolutionData, t: Array) -> tuple[Array, Array]:
     """The states at `t` and at the integrator's own knots, which show fast transients and both sides of a jump."""
-    if solution._described().discrete:
+    if details_of(solution).legend.discrete:
         return solution.t, solution.x
-    dense = solution._dense()
+    dense = trajectory_of(solution)
     knots = slice(None, None, -(-len(dense.t) // _MOST_KNOTS))
     times, values = np.concatenate([dense.t[knots], t]), np.vstack([dense.x[knots], solution.state(t)])
     order = np.argsort(times, kind="stable")

@@ -5,21 +5,19 @@ import html
 import io
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dynowrap._base.basis import Array
 from dynowrap._base.files import atomic_write
-
-if TYPE_CHECKING:
-    from dynowrap._results.solution import Solution
+from dynowrap._results.data import SolutionData
 
 _MOST_ROWS = 12
 _COLUMNS = ("", "start", "end", "min", "max")
 
 
-def _facts(solution: "Solution") -> list[tuple[str, str]]:
+def _facts(solution: SolutionData) -> list[tuple[str, str]]:
     how = "compiled" if solution.compiled else "Python callbacks"
     if solution.method != "simulate":
         how = f"{solution.iterations} iteration{'s' * (solution.iterations != 1)}, {how}"
@@ -46,7 +44,7 @@ def _ranges(names: Sequence[str], values: Array) -> list[tuple[str, ...]]:
     return rows if shown == len(names) else [*rows, (f"... {len(names) - shown} more", "", "", "", "")]
 
 
-def _table(solution: "Solution") -> list[tuple[str, ...]]:
+def _table(solution: SolutionData) -> list[tuple[str, ...]]:
     return _ranges(solution.state_names, solution.x) + _ranges(solution.control_names, solution.control(solution.t))
 
 
@@ -55,7 +53,7 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def as_text(solution: "Solution") -> str:
+def as_text(solution: SolutionData) -> str:
     facts = [(_printable(name), _printable(value)) for name, value in _facts(solution)]
     table = [(_printable(name), *figures) for name, *figures in (_COLUMNS, *_table(solution))]
     width = max(len(row[0]) for row in (*facts, *table))
@@ -74,7 +72,7 @@ def _html_row(row: Sequence[str], tag: str = "td") -> str:
     return f'<tr><th style="text-align: left">{html.escape(row[0])}</th>{cells}</tr>'
 
 
-def as_html(solution: "Solution") -> str:
+def as_html(solution: SolutionData) -> str:
     # The classes keep a notebook from typesetting what lies between dollar signs.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(solution.message)}</p>'
@@ -88,7 +86,7 @@ def _inert(name: str) -> str:
     return "'" + name if name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(tuple("=+-@")) else name
 
 
-def write_csv(solution: "Solution", path: Any) -> None:
+def write_csv(solution: SolutionData, path: Any) -> None:
     names = [_inert(name) for name in ("t", *solution.state_names, *solution.control_names)]
     # Spreadsheets in some languages split at semicolons, so a name that holds one needs quotes too.
     quoting = csv.QUOTE_ALL if any(";" in name or "\t" in name or "\r" in name for name in names) else csv.QUOTE_MINIMAL

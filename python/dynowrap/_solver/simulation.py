@@ -16,8 +16,11 @@ from dynowrap._formulation.unknowns import sample
 from dynowrap._problem import Problem
 from dynowrap._problem.unknowns import ControlGuess
 from dynowrap._results import Solution
+from dynowrap._results.data import details_of
 from dynowrap._solver import endings, inputs, starts
-from dynowrap._solver.solver import CHOICES, Override
+from dynowrap._solver.presenter import Presenter
+from dynowrap._solver.runner import CHOICES
+from dynowrap._solver.solver import Override
 from dynowrap._trace.function import warn_untraced
 
 
@@ -58,7 +61,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
     watch = Watch(settings.time_limit)
     outcome = _integrate(formulation, settings.options, start, watch)
     if outcome.status == Status.SUCCESS:
-        return Solution(formulation, outcome, "simulate", "The simulation reached the final time.")
+        return Presenter(formulation).solution(outcome, "simulate", "The simulation reached the final time.")
     if outcome.status != Status.TIME_LIMIT:
         endings.check_start(formulation, start)
     surface_exception(
@@ -66,9 +69,8 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
         formulation.functions,
         lambda: _integrate(Formulation(problem, compile=False), settings.options, start, watch),
     )
-    solution = Solution(formulation, outcome, "simulate", endings.failure_message(formulation, outcome))
-    warn_failed(solution.message)
-    return solution
+    warn_failed(message := endings.failure_message(formulation, outcome))
+    return Presenter(formulation).solution(outcome, "simulate", message)
 
 
 def _check_replay(formulation: Formulation, start: Start, solution: Solution) -> None:
@@ -76,7 +78,7 @@ def _check_replay(formulation: Formulation, start: Start, solution: Solution) ->
     grid, times = start.grid, solution.t
     nearest = basis.nearest(grid, times)
     gap = max(np.abs(nearest - times).max(), abs(grid[0] - times[0]), abs(grid[-1] - times[-1]))
-    degrees = zip(solution._described().degree, formulation.controls.degree, strict=True)
+    degrees = zip(details_of(solution).legend.degree, formulation.controls.degree, strict=True)
     if gap > 1e-6 * (grid[-1] - grid[0]) or any(given > own for given, own in degrees):
         raise ValueError(
             "The Solution in `u` has a grid or a degree of controls that this problem cannot follow; "

@@ -13,6 +13,7 @@ from dynowrap._formulation import Formulation, Unknowns
 from dynowrap._formulation.formulation import initial_at
 from dynowrap._formulation.unknowns import join, stretch
 from dynowrap._results import Solution
+from dynowrap._results.data import details_of, trajectory_of
 
 
 def with_overrides(formulation: Formulation, start: Start, x0: Any, p: Any, clip: bool = True) -> Start:
@@ -64,14 +65,15 @@ def _guessed(old: Unknowns, values: Array) -> Unknowns:
 def from_solution(formulation: Formulation, earlier: Solution, shift: int) -> Start:
     """The start that follows `earlier`, moved `shift` intervals earlier. Its last interval fills the end."""
     _check_match(formulation, earlier)
-    own = earlier._formulation is formulation
+    details = details_of(earlier)
+    own = details.origin is formulation
     lengths, grid = _grid_like(formulation, earlier.t)
     shift = min(shift, formulation.intervals)
     states_at = _shifted_states(earlier, grid, shift)
     if own and (shift == 0 or formulation.grid.equal):
-        states, coefficients = _roll(earlier.x, shift), _roll(earlier._coefficients, shift)
+        states, coefficients = _roll(earlier.x, shift), _roll(details.coefficients, shift)
         if shift and any(formulation.controls.degree):
-            _hold_last(formulation, coefficients, earlier._coefficients[-1], shift)
+            _hold_last(formulation, coefficients, details.coefficients[-1], shift)
     else:
         states, coefficients = states_at(grid), _resampled(formulation, earlier, grid, shift)
     x0 = _guessed(formulation.x0, states[0])
@@ -83,7 +85,8 @@ def from_solution(formulation: Formulation, earlier: Solution, shift: int) -> St
     if formulation.algebraic and formulation.initial is None:
         guess = np.concatenate((x0.guess[: -formulation.algebraic], states[0, -formulation.algebraic :]))
         x0 = _moved(x0, guess, True)
-    return Start(x0, p, lengths, grid, coefficients, states, states_at, earlier._warm if own else None, shift)
+    warm = details.warm if own else None
+    return Start(x0, p, lengths, grid, coefficients, states, states_at, warm, shift, earlier.method)
 
 
 def _check_match(formulation: Formulation, earlier: Solution) -> None:
@@ -133,7 +136,7 @@ def _earlier_times(earlier: Solution, grid: Array, shift: int, times: Array) -> 
 
 
 def _shifted_states(earlier: Solution, grid: Array, shift: int) -> Any:
-    return lambda times: earlier._dense().at(_earlier_times(earlier, grid, shift, np.asarray(times, np.float64)))
+    return lambda times: trajectory_of(earlier).at(_earlier_times(earlier, grid, shift, np.asarray(times, np.float64)))
 
 
 def _resampled(formulation: Formulation, earlier: Solution, grid: Array, shift: int) -> Array:

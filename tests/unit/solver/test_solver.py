@@ -11,8 +11,7 @@ import pytest
 import dynowrap as dw
 from dynowrap._base import options as options_module
 from dynowrap._engines import Outcome, engine_class
-from dynowrap._solver import solver as solver_module
-from dynowrap._solver import starts
+from dynowrap._solver import runner, starts
 
 both_engines = pytest.mark.parametrize("method", ["multiple-shooting", "dyno"])
 
@@ -108,7 +107,7 @@ def test_shift_moves_a_guess_earlier_and_holds_its_end(travelled):
     solver = dw.Solver(tracking())
     earlier = solver.solve()
     guess = pickle.loads(pickle.dumps(earlier)) if travelled else earlier
-    start = starts.from_solution(solver._formulation, guess, 1)
+    start = starts.from_solution(solver._runner.formulation, guess, 1)
     assert start.coefficients == pytest.approx(earlier.u[[1, 2, 3, 3]])
     assert start.states == pytest.approx(earlier.x[[1, 2, 3, 4, 4]])
     assert start.x0.guess == [0]
@@ -118,7 +117,7 @@ def test_shift_moves_a_guess_earlier_and_holds_its_end(travelled):
 def test_a_guess_from_another_grid_and_basis_is_interpolated(method):
     coarse = dw.solve(tracking(controls=dw.Control(degree=3)), method=method)
     solver = dw.Solver(tracking(intervals=7, controls=dw.Control(continuous=True)), method=method)
-    start = starts.from_solution(solver._formulation, coarse, 0)
+    start = starts.from_solution(solver._runner.formulation, coarse, 0)
     assert start.coefficients[:, 0] == pytest.approx(np.sin(3 * start.grid[:-1]), abs=0.01)
     assert solver.solve(guess=coarse).cost == pytest.approx(solver.solve().cost, abs=1e-6)
 
@@ -174,7 +173,7 @@ def scripted(monkeypatch):
 
             return Scripted
 
-        monkeypatch.setattr(solver_module, "engine_class", choose)
+        monkeypatch.setattr(runner, "engine_class", choose)
         return ran
 
     return script
