@@ -1,6 +1,7 @@
 core_sources += files(
   'column_operations.f90',
   'damped_newton.f90',
+  'grace.f90',
   'kinds.f90',
   'lapack.f90',
   'linear_algebra.f90',

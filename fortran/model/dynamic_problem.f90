@@ -1,9 +1,11 @@
-!> The dynamic problem of Fikar and Latifi: functionals J_i = G_i + integral of F_i, with J_0 the cost.
+!> What the flow integrates. It is the problem of Fikar and Latifi: functionals J_i = G_i + integral of F_i,
+!> with J_0 the cost.
 module dynowrap_dynamic_problem
    use dynowrap_kinds, only: wp
-   use dynowrap_status, only: status_ok
+   use dynowrap_status, only: status_bad_argument, status_ok
    implicit none (type, external)
    private
+   public :: rounding_margin
 
    !> How a functional depends on the states; the numbers are the guide's `ista`.
    integer, parameter, public :: row_direct = 0   !! Not at all, so it gets no adjoint.
@@ -13,15 +15,20 @@ module dynowrap_dynamic_problem
    !> Everything that can be optimised. Gradients list it in this order: lengths, u by intervals, p.
    type, public :: plan_t
       real(wp), allocatable :: lengths(:), u(:, :), p(:)
+      !> For forward sensitivities: the derivatives of each interval's u and then p by so many `unknowns`, in the
+      !> columns of a jet after its first. See `dynowrap_jets`.
+      real(wp), allocatable :: seeds(:, :)
+      integer :: unknowns = 0
    contains
-      procedure :: flat, set_flat, u_offset, p_offset, columns
+      procedure :: derivatives, enter, flat, set_flat, u_offset, p_offset, columns
    end type plan_t
 
    !> What is constant on one interval.
    type, public :: stage_t
       integer :: index = 0
       real(wp) :: start = 0, length = 0
-      real(wp), allocatable :: u(:), p(:)
+      real(wp), allocatable :: u(:), p(:), seeds(:, :)
+      integer :: unknowns = 0
    end type stage_t
 
    !> An instant at which G reads the state: a fraction of an interval or, with `interval` 0, a time.
@@ -34,9 +41,10 @@ module dynowrap_dynamic_problem
    type, public :: samples_t
       integer, allocatable :: interval(:)
       real(wp), allocatable :: t(:), fraction(:), x(:, :)
+      real(wp), allocatable :: dx(:, :, :)  !! (differential states, derivatives, marks)
       logical, allocatable :: moves(:)  !! Whether the mark keeps its fraction, not its time, when lengths change.
       real(wp), allocatable :: grid(:)  !! (0:intervals) Where the intervals meet.
-      real(wp) :: margin = 0            !! Times closer than this differ only by rounding.
+      real(wp) :: margin = 0            !! The `rounding_margin` at the end, where it is widest.
    end type samples_t
 
    !> The partial derivatives of G. They arrive zeroed.
@@ -64,6 +72,7 @@ module dynowrap_dynamic_problem
       real(wp), allocatable :: breakpoints(:)      !! Ascending times at which the integration restarts.
       integer, allocatable :: event_direction(:)   !! One for each event: -1, 0 or 1.
       logical :: discrete = .false.                !! `rates` gives the next state and the terms of the sums.
+      logical :: costly = .false.                  !! Whether a few evaluations may outlast the user's patience.
       logical, allocatable :: lifted(:)            !! Later intervals that `initial_state` starts too.
    contains
       procedure(initial_state_interface), deferred :: initial_state
@@ -71,6 +80,7 @@ module dynowrap_dynamic_problem
       procedure(rates_interface), deferred :: rates
       procedure(rate_jacobian_interface), deferred :: rate_jacobian
       procedure :: point_values, point_partials, settle, conditions, jump, event_jacobian, iterated, starts_afresh
+      procedure :: push_initial, push_rates, note_sizes
    end type dynamic_problem_t
 
    abstract interface
@@ -114,6 +124,37 @@ module dynowrap_dynamic_problem
       end subroutine rate_jacobian_interface
    end interface
 contains
+   !> Times near t that are closer than this differ only by rounding. It allows for a grid that is summed from t0 and
+   !> for the few operations by which a model compares t with a time.
+   elemental real(wp) function rounding_margin(t0, t)
+      real(wp), intent(in) :: t0, t
+
+      rounding_margin = 64*epsilon(t)*(abs(t0) + abs(t - t0))
+   end function rounding_margin
+
+   !> How many columns of derivatives the states carry.
+   pure integer function derivatives(self)
+      class(plan_t), intent(in) :: self
+
+      derivatives = 0
+      if (allocated(self%seeds)) derivatives = size(self%seeds, 2)
+   end function derivatives
+
+   pure subroutine enter(self, interval, start, stage)
+      class(plan_t), intent(in) :: self
+      integer, intent(in) :: interval
+      real(wp), intent(in) :: start
+      type(stage_t), intent(inout) :: stage
+
+      stage%index = interval
+      stage%start = start
+      stage%length = self%lengths(interval)
+      stage%u = self%u(:, interval)
+      stage%p = self%p
+      stage%unknowns = self%unknowns
+      if (allocated(self%seeds)) stage%seeds = self%seeds
+   end subroutine enter
+
    pure function flat(self) result(unknowns)
       class(plan_t), intent(in) :: self
       real(wp) :: unknowns(size(self%lengths) + size(self%u) + size(self%p))
@@ -257,6 +298,39 @@ contains
       end associate
       status = status_ok
    end subroutine event_jacobian
+
+   !> The derivatives of what `initial_state` gives, in the columns of the stage's seeds.
+   recursive subroutine push_initial(self, stage, dx, status)
+      class(dynamic_problem_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(out) :: dx(:, :)
+      integer, intent(out) :: status
+
+      dx = self%t0 + stage%start
+      status = status_bad_argument
+   end subroutine push_initial
+
+   !> The jets of f and of the integrands, from the states x and the derivatives dx of the differential ones.
+   recursive subroutine push_rates(self, stage, t, x, dx, f, integrands, status)
+      class(dynamic_problem_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: t, x(:), dx(self%n_states, size(stage%seeds, 2))
+      real(wp), intent(out) :: f(self%n_states, 1 + size(dx, 2)), integrands(size(self%integrand_row), size(f, 2))
+      integer, intent(out) :: status
+
+      f = t + sum(x) + sum(dx)
+      integrands = 0
+      status = status_bad_argument
+   end subroutine push_rates
+
+   !> Hear how large the differential states have been so far, and x now.
+   subroutine note_sizes(self, peak, x)
+      class(dynamic_problem_t), intent(inout) :: self
+      real(wp), intent(in) :: peak(:), x(:)
+
+      associate (unused => self%n_states + size(peak) + size(x))
+      end associate
+   end subroutine note_sizes
 
    !> Called after each iteration of the optimiser. Any status but `status_ok` ends the solve.
    recursive subroutine iterated(self, iteration, plan, values, status)

@@ -4,6 +4,7 @@ core_sources += files(
   'difference_model.f90',
   'dynamic_problem.f90',
   'graph.f90',
+  'jets.f90',
   'linearisation.f90',
   'model.f90',
   'tape.f90',

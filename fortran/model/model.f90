@@ -18,7 +18,7 @@ module dynowrap_model
       procedure(sparse_jacobian_interface), deferred :: sparse_jacobian
       procedure(hessian_interface), deferred :: hessian
       procedure :: jacobian
-      procedure :: set_shape
+      procedure :: set_shape, set_range
    end type model_t
 
    abstract interface
@@ -64,6 +64,20 @@ contains
       self%upper = spread(huge(1.0_wp), 1, self%n_in)
       self%lower = -self%upper
    end subroutine set_shape
+
+   !> The shape of an objective: one output, which depends on every input.
+   subroutine set_range(self, lower, upper, typical)
+      class(model_t), intent(inout) :: self
+      real(wp), intent(in) :: lower(:), upper(:), typical(:)
+      integer :: j
+
+      call self%set_shape(spread(.true., 1, size(lower)), 1)
+      self%rows = spread(1, 1, self%n_in)
+      self%columns = [(j, j=1, self%n_in)]
+      self%lower = lower
+      self%upper = upper
+      self%typical = typical
+   end subroutine set_range
 
    !> The value and the dense (n_out, n_in) Jacobian.
    recursive subroutine jacobian(self, x, y, matrix, status)

@@ -1,7 +1,7 @@
 !> A description in the form that the flow integrates.
 module dynowrap_formulated
    use dynowrap_description, only: constraint_integral, description_t, start_t
-   use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, row_dynamic, stage_t
+   use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, row_dynamic, samples_t, stage_t
    use dynowrap_instant, only: instant_t
    use dynowrap_kinds, only: wp
    use dynowrap_status, only: status_ok
@@ -24,6 +24,7 @@ module dynowrap_formulated
       procedure :: rates => evaluate_rates
       procedure :: describe, begin, initial_state, initial_jacobian, rate_jacobian
       procedure :: settle, conditions, jump, event_jacobian
+      procedure :: push_initial, push_rates, push_at_mark, note_sizes
    end type formulated_t
 contains
    subroutine describe(self, description)
@@ -36,6 +37,7 @@ contains
       self%n_algebraic = description%n_algebraic
       self%n_constraints = description%n_rows
       self%discrete = description%discrete
+      self%costly = .not. description%is_exact()
       self%event_direction = description%events%direction
       self%integrands = pack([description%running_cost], description%running_cost /= 0)
       self%integrand_row = 0*self%integrands
@@ -66,6 +68,7 @@ contains
       plan%lengths = start%lengths
       plan%u = start%coefficients
       plan%p = [start%p%guess, self%x0(self%free_x0)]
+      allocate (plan%seeds(size(plan%u, 1) + size(plan%p), 0))
    end subroutine begin
 
    recursive subroutine initial_state(self, stage, x, status)
@@ -157,6 +160,91 @@ contains
          end associate
       end do
    end subroutine rate_jacobian
+
+   recursive subroutine push_initial(self, stage, dx, status)
+      class(formulated_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(out) :: dx(:, :)
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (stage%index > 1) then
+         dx = stage%seeds(size(self%instant%nodes) + 1:size(stage%u), :)
+         return
+      end if
+      dx = 0
+      dx(self%free_x0, :) = stage%seeds(size(stage%u) + self%instant%n_p + 1:, :)
+      if (self%description%initial == 0) return
+      call self%instant%move_to(stage, stage%start, self%x0)
+      call self%instant%move_jet(stage, status)
+      if (status == status_ok) call self%instant%push(self%description%initial, status)
+      if (status == status_ok) dx = self%instant%functions(self%description%initial)%jet(:self%n_states, 2:)
+   end subroutine push_initial
+
+   recursive subroutine push_rates(self, stage, t, x, dx, f, integrands, status)
+      class(formulated_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: t, x(:), dx(self%n_states, size(stage%seeds, 2))
+      real(wp), intent(out) :: f(self%n_states, 1 + size(dx, 2)), integrands(size(self%integrand_row), size(f, 2))
+      integer, intent(out) :: status
+      integer :: k, last
+
+      call self%instant%move_to(stage, t, x)
+      call self%instant%move_jet(stage, status, dx)
+      if (status == status_ok) call self%instant%push(1, status)
+      if (status /= status_ok) return
+      f = self%instant%functions(1)%jet(:self%n_states, :)
+      last = 0
+      do k = 1, size(self%integrands)
+         call self%instant%push(self%integrands(k), status)
+         if (status /= status_ok) return
+         associate (jet => self%instant%functions(self%integrands(k))%jet)
+            integrands(last + 1:last + size(jet, 1), :) = jet
+            last = last + size(jet, 1)
+         end associate
+      end do
+      if (self%description%running_cost /= 0) integrands(1, :) = self%description%cost_sign*integrands(1, :)
+   end subroutine push_rates
+
+   !> The jet of a function at a mark of the last pass or, for function 0, that of all the states.
+   recursive subroutine push_at_mark(self, number, plan, samples, mark, jet, status)
+      class(formulated_t), intent(inout) :: self
+      integer, intent(in) :: number, mark
+      type(plan_t), intent(in) :: plan
+      type(samples_t), intent(in) :: samples
+      real(wp), intent(out) :: jet(:, :)
+      integer, intent(out) :: status
+      type(stage_t) :: stage
+
+      call plan%enter(samples%interval(mark), samples%grid(samples%interval(mark) - 1), stage)
+      call self%instant%move_to(stage, samples%t(mark), samples%x(:, mark))
+      call self%instant%move_jet(stage, status, samples%dx(:, :, mark))
+      if (status /= status_ok) return
+      if (number == 0) then
+         jet = self%instant%jet(2:1 + size(jet, 1), :)
+      else
+         call self%instant%push(number, status)
+         if (allocated(self%instant%functions(number)%jet)) jet = self%instant%functions(number)%jet
+      end if
+   end subroutine push_at_mark
+
+   !> Differences, and Newton's method for the algebraic states, need sizes. A state that began at zero and returns
+   !> there needs differences as wide as it has been since.
+   subroutine note_sizes(self, peak, x)
+      class(formulated_t), intent(inout) :: self
+      real(wp), intent(in) :: peak(:), x(:)
+      real(wp), parameter :: share = 0.01_wp  ! Of the peak: wide enough for rounding, and still local after a decay.
+      integer :: k
+
+      if (.not. self%costly .and. self%n_algebraic == 0) return
+      do k = 1, size(self%instant%functions)
+         if (k == self%description%initial) cycle
+         associate (typical => self%instant%functions(k)%model%typical(2:1 + size(x)), n => self%n_states)
+            typical(:n) = share*peak(:n)
+            where (x(n + 1:) /= 0) typical(n + 1:) = max(abs(x(n + 1:)), share*maxval([0.0_wp, typical(:n)]))
+         end associate
+      end do
+   end subroutine note_sizes
 
    pure function identity(rows, columns) result(matrix)
       integer, intent(in) :: rows, columns

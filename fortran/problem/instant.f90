@@ -4,16 +4,18 @@ module dynowrap_instant
    use dynowrap_description, only: description_t
    use dynowrap_difference_model, only: difference_model_t
    use dynowrap_dynamic_problem, only: stage_t
+   use dynowrap_jets, only: chain
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_linear_algebra, only: lu_factor, lu_solve
    use dynowrap_model, only: model_t
-   use dynowrap_status, only: status_ok, status_not_finite, must_unwind
+   use dynowrap_status, only: status_ok, status_not_finite, status_too_large, must_unwind
    implicit none (type, external)
    private
 
    type, public :: evaluated_t
       class(model_t), pointer :: model => null()
       real(wp), allocatable :: y(:), entries(:)
+      real(wp), allocatable :: jet(:, :)  !! Of y, after `push`.
    end type evaluated_t
 
    !> A stage's u starts with the coefficients of the polynomial controls, and its p with the user's parameters.
@@ -23,16 +25,18 @@ module dynowrap_instant
       integer, allocatable :: offset(:)              !! Control k has the coefficients offset(k) + 1 to offset(k + 1).
       real(wp), allocatable :: nodes(:)              !! The fraction of an interval at which each is the value.
       real(wp), allocatable :: point(:)              !! t, x, u, p.
+      real(wp), allocatable :: jet(:, :)             !! Of the point, after `move_jet`.
       real(wp), allocatable :: failed_point(:)       !! Where a function last gave NaN; NaN if none did.
       real(wp), allocatable, private :: weights(:), rates(:)  !! Of each coefficient in u, and du/dt of each control.
       real(wp), private :: fraction = 0
-      integer, private :: n_u = 0, columns = 0
+      integer, private :: n_u = 0, columns = 0, unknowns = 0
       real(wp), allocatable, private :: factors(:, :), row_scale(:)  !! Of the residuals by the algebraic values.
       integer, allocatable, private :: pivots(:)
       logical, private :: factorised = .false.
       real(wp), allocatable, private :: drift(:, :)  !! The derivatives of the algebraic values.
    contains
       procedure :: prepare, set_sizes, forget, move_to, evaluate, settle, follow_algebraic, differentiate
+      procedure :: move_jet, push
    end type instant_t
 contains
    subroutine prepare(self, description)
@@ -210,6 +214,90 @@ contains
          if (last > first) row(t - 2:t) = row(t - 2:t) + slope*self%rates(k)*[-1.0_wp, -self%fraction, 1.0_wp]
       end associate
    end subroutine add_control
+
+   !> After `move_to`: the jet of the point, from the stage's seeds and the derivatives of the differential states.
+   !> Without those, the states' derivatives are zero, which serves a function of p alone.
+   recursive subroutine move_jet(self, stage, status, dx)
+      class(instant_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      integer, intent(out) :: status
+      real(wp), intent(in), optional :: dx(:, :)
+      integer :: j, k
+
+      call reserve(self%jet, size(self%point), 1 + size(stage%seeds, 2), status)
+      if (status /= status_ok) return
+      self%unknowns = stage%unknowns
+      self%jet(:, 1) = self%point
+      associate (x => 1 + self%n, u => 1 + self%n + self%n_algebraic, p => size(self%point) - self%n_p)
+         do j = 1, size(stage%seeds, 2)
+            self%jet(:u, 1 + j) = 0
+            if (present(dx)) self%jet(2:x, 1 + j) = dx(:, j)
+            do k = 1, size(self%rates)
+               associate (first => self%offset(k) + 1, last => self%offset(k + 1))
+                  self%jet(u + k, 1 + j) = dot_product(self%weights(first:last), stage%seeds(first:last, j))
+               end associate
+            end do
+            self%jet(p + 1:, 1 + j) = stage%seeds(self%n_u + 1:self%n_u + self%n_p, j)
+         end do
+      end associate
+      if (present(dx) .and. self%n_algebraic > 0 .and. size(self%jet, 2) > 1) call complete_jet(self, status)
+   end subroutine move_jet
+
+   !> The residuals stay zero. That is linear in the algebraic values' highest derivatives, so solve order by order.
+   recursive subroutine complete_jet(self, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(out) :: status
+      real(wp), allocatable :: change(:, :)
+      integer :: first, last
+
+      call factorise(self, status)
+      if (status == status_ok) call reserve(self%functions(1)%jet, self%n + self%n_algebraic, size(self%jet, 2), status)
+      last = 1
+      do while (status == status_ok .and. last < size(self%jet, 2))
+         first = last + 1
+         last = merge(1 + self%unknowns, size(self%jet, 2), first == 2)
+         associate (f => self%functions(1))
+            call chain(f%model, f%entries, self%unknowns, self%jet(:, :last), f%jet(:, :last), status)
+            change = -f%jet(self%n + 1:, first:last)*spread(self%row_scale, 2, last - first + 1)
+         end associate
+         call lu_solve(self%factors, self%pivots, change)
+         self%jet(2 + self%n:1 + self%n + self%n_algebraic, first:last) = change
+      end do
+   end subroutine complete_jet
+
+   !> After `move_jet`: the jet of function k, into its `jet`.
+   recursive subroutine push(self, k, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(in) :: k
+      integer, intent(out) :: status
+
+      associate (f => self%functions(k))
+         call reserve(f%jet, size(f%y), size(self%jet, 2), status)
+         if (status /= status_ok) return
+         if (size(self%jet, 2) == 1) then
+            call self%evaluate(k, status)
+         else if (k /= 1 .or. self%n_algebraic == 0) then
+            call linearise(self, k, status)
+         end if
+         f%jet(:, 1) = f%y
+         if (status /= status_ok) return
+         call chain(f%model, f%entries, self%unknowns, self%jet(size(self%point) - f%model%n_in + 1:, :), f%jet, status)
+      end associate
+   end subroutine push
+
+   pure subroutine reserve(jet, rows, width, status)
+      real(wp), allocatable, intent(inout) :: jet(:, :)
+      integer, intent(in) :: rows, width
+      integer, intent(out) :: status
+
+      status = status_ok
+      if (allocated(jet)) then
+         if (size(jet, 2) == width) return
+         deallocate (jet)
+      end if
+      allocate (jet(rows, width), stat=status)
+      if (status /= 0) status = status_too_large
+   end subroutine reserve
 
    !> Find how the algebraic values at the point change with everything else.
    recursive subroutine follow_algebraic(self, status)

@@ -345,78 +345,53 @@ def search_interval(
     quiet_time: float,
 ) -> tuple[float, float, float, float, int]: ...
 def seek_fixed_steps(
-    handles: ArrayLike,
+    dynamics: SupportsIndex,
+    term: SupportsIndex,
     integral: SupportsIndex,
-    span: ArrayLike,
+    t0: float,
+    tf: float,
     steps: SupportsIndex,
-    n: SupportsIndex,
-    given: ArrayLike,
-    places: ArrayLike,
+    x0: ArrayLike,
+    p: ArrayLike,
     x: NDArray[np.float64],
-    ranges: ArrayLike,
-    levels: ArrayLike,
-    limits: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    typical: ArrayLike,
+    gradient_tolerance: float,
+    estimate: float,
+    max_iterations: SupportsIndex,
+    max_values: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[NDArray[np.float64], NDArray[np.int32], NDArray[np.float64]]: ...
+) -> tuple[float, NDArray[np.float64], NDArray[np.float64], int, int, int, int, int, NDArray[np.float64]]: ...
 def seek_function(
-    handles: ArrayLike,
+    objective: SupportsIndex,
+    first: SupportsIndex,
+    second: SupportsIndex,
     x: NDArray[np.float64],
-    ranges: ArrayLike,
-    levels: ArrayLike,
-    limits: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    typical: ArrayLike,
+    gradient_tolerance: float,
+    estimate: float,
+    max_iterations: SupportsIndex,
+    max_values: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[NDArray[np.float64], NDArray[np.int32]]: ...
-def seek_index_free(handle: SupportsIndex) -> None: ...
-def seek_index_minimise(
+) -> tuple[float, NDArray[np.float64], NDArray[np.float64], int, int, int, int, int]: ...
+def seek_set_ranges(handle: SupportsIndex, lower: ArrayLike, upper: ArrayLike, typical: ArrayLike) -> None: ...
+def seek_solve(
     handle: SupportsIndex,
-    x: NDArray[np.float64],
-    ranges: ArrayLike,
-    levels: ArrayLike,
-    limits: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[NDArray[np.float64], NDArray[np.int32]]: ...
-def seek_index_new(
-    models: ArrayLike,
-    n_terms: SupportsIndex,
-    exact: SupportsIndex,
-    algebraic: SupportsIndex,
-    cost_sign: float,
-    stops: ArrayLike,
-    periodic: ArrayLike,
-) -> int: ...
-def seek_index_replay(
-    handle: SupportsIndex,
-    x: ArrayLike,
-    n: SupportsIndex,
-    grid: ArrayLike,
-    rows: SupportsIndex,
-    room: SupportsIndex,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
-def seek_index_set(
-    handle: SupportsIndex,
-    given: ArrayLike,
-    places: ArrayLike,
-    logarithmic: ArrayLike,
+    tol: float,
     rtol: float,
-    atol: ArrayLike,
+    atol: float,
+    max_iterations: SupportsIndex,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
 ) -> None: ...
-def seek_index_set_term(
-    handle: SupportsIndex,
-    place: SupportsIndex,
-    model: SupportsIndex,
-    position: SupportsIndex,
-    targets: ArrayLike,
-) -> None: ...
-def seek_set_ranges(handle: SupportsIndex, ranges: ArrayLike) -> None: ...
 def shooting_fetch(
     handle: SupportsIndex,
     n: SupportsIndex,

@@ -7,7 +7,6 @@ shims = files(
   'model_shims.f90',
   'problem_shims.f90',
   'search_shims.f90',
-  'seek_engine_shims.f90',
   'seek_shims.f90',
   'shooting_shims.f90',
   'sqp_shims.f90',

@@ -1,117 +1,118 @@
-!> Python's way into the method of seeking principal planes. `dynowrap._seek.run` describes the shared arguments.
+!> Python's way into the method of seeking principal planes.
 module dynowrap_seek_shims
-   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+   use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_int, c_int64_t
    use dynowrap_fixed_step_index, only: fixed_step_index_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_model, only: model_t
    use dynowrap_model_shims, only: model_at
+   use dynowrap_monitor, only: patient_monitor_t
+   use dynowrap_problem_shims, only: held_problem_t, problem_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
    use dynowrap_seek, only: seek, seek_counts_t, seek_settings_t
+   use dynowrap_seek_engine, only: solve_by_seek
    use dynowrap_status, only: status_aborted
    use dynowrap_supplied_objective, only: supplied_objective_t
    implicit none (type, external)
    private
-   public :: seek_set_ranges, seek_function, seek_fixed_steps, run_seek, model_or_null
+   public :: seek_set_ranges, seek_function, seek_fixed_steps, seek_solve
 contains
-   subroutine seek_set_ranges(handle, n, ranges) bind(c)
+   subroutine seek_set_ranges(handle, n, lower, upper, typical) bind(c)
       integer(c_int64_t), intent(in) :: handle
       integer(c_int), intent(in) :: n
-      real(c_double), intent(in) :: ranges(n, 3)
+      real(c_double), intent(in) :: lower(n), upper(n), typical(n)
       class(model_t), pointer :: model
 
       model => model_at(handle)
-      call set_ranges(model, ranges)
+      model%lower = lower
+      model%upper = upper
+      model%typical = typical
    end subroutine seek_set_ranges
 
-   subroutine set_ranges(model, ranges)
-      class(model_t), intent(inout) :: model
-      real(wp), intent(in) :: ranges(:, :)
-
-      model%lower = ranges(:, 1)
-      model%upper = ranges(:, 2)
-      model%typical = ranges(:, 3)
-   end subroutine set_ranges
-
-   function model_or_null(handle) result(model)
-      integer(c_int64_t), intent(in) :: handle
-      class(model_t), pointer :: model
-
-      model => null()
-      if (handle /= 0) model => model_at(handle)
-   end function model_or_null
-
-   recursive subroutine run_seek(objective, monitor, x, ranges, levels, limits, figures, tally)
-      class(model_t), intent(inout) :: objective
-      type(python_monitor_t), target, intent(inout) :: monitor
-      real(wp), target, intent(inout) :: x(:)
-      real(wp), intent(in) :: ranges(:, :), levels(3)
-      integer, intent(in) :: limits(5)
-      real(wp), intent(out) :: figures(:)
-      integer, intent(out) :: tally(5)
-      type(seek_counts_t) :: counts
-      integer :: j, m, status
-
-      m = size(x)
-      call objective%set_shape(spread(.true., 1, m), 1)
-      objective%rows = spread(1, 1, m)
-      objective%columns = [(j, j=1, m)]
-      call set_ranges(objective, ranges)
-      call seek(objective, seek_settings_t(levels(1), levels(2), levels(3), limits(1), limits(2), &
-                                           limits(3) /= 0, limits(4) /= 0, limits(5) /= 0), &
-                monitor, x, figures(1), figures(2:1 + m), figures(2 + m:), counts, status)
-      tally = [status, counts%iterations, counts%values, counts%gradients, counts%hessians]
-   end subroutine run_seek
-
-   recursive subroutine seek_function(handles, m, x, ranges, levels, limits, observer, time_left, quiet_time, &
-                                      figures, tally) bind(c)
-      integer(c_int64_t), intent(in) :: handles(3), observer  !! The function, its gradient or 0, its Hessian or 0.
-      integer(c_int), intent(in) :: m, limits(5)
+   !> x is changed in place, so that the observer can read it.
+   recursive subroutine seek_function(objective, first, second, m, x, lower, upper, typical, gradient_tolerance, &
+                                      estimate, max_iterations, max_values, observer, time_left, quiet_time, least, &
+                                      gradient, eigenvalues, status, iterations, values, gradients, hessians) bind(c)
+      integer(c_int64_t), intent(in) :: objective, first, second, observer  !! Its derivatives may be 0.
+      integer(c_int), intent(in) :: m, max_iterations, max_values
       real(c_double), target, intent(inout) :: x(m)
-      real(c_double), intent(in) :: ranges(m, 3), levels(3), time_left, quiet_time
-      real(c_double), intent(out) :: figures(1 + 2*m)
-      integer(c_int), intent(out) :: tally(5)
-      type(supplied_objective_t) :: objective
+      real(c_double), intent(in) :: lower(m), upper(m), typical(m), gradient_tolerance, estimate, time_left, quiet_time
+      real(c_double), intent(out) :: least, gradient(m), eigenvalues(m)
+      integer(c_int), intent(out) :: status, iterations, values, gradients, hessians
+      type(supplied_objective_t) :: supplied
       type(python_monitor_t), target :: monitor
+      type(seek_counts_t) :: counts
 
-      objective%function => model_at(handles(1))
-      objective%gradient => model_or_null(handles(2))
-      objective%second => model_or_null(handles(3))
-      objective%exact = objective%function%exact .or. associated(objective%gradient)
       monitor = python_monitor(observer, time_left, quiet_time)
-      objective%monitor => monitor
-      call run_seek(objective, monitor, x, ranges, levels, limits, figures, tally)
+      supplied%monitor => monitor
+      supplied%function => model_at(objective)
+      if (first /= 0) supplied%gradient => model_at(first)
+      if (second /= 0) supplied%second => model_at(second)
+      supplied%exact = supplied%function%exact .or. first /= 0
+      call supplied%set_range(lower, upper, typical)
+      call seek(supplied, seek_settings_t(gradient_tolerance, estimate, max_iterations=max_iterations, &
+                                          max_values=max_values, closing_hessian=second == 0), &
+                monitor, x, least, gradient, eigenvalues, counts, status)
+      call hand_over(counts, iterations, values, gradients, hessians)
    end subroutine seek_function
 
-   recursive subroutine seek_fixed_steps(handles, integral, span, steps, n, n_given, given, places, m, x, ranges, &
-                                         levels, limits, observer, time_left, quiet_time, figures, tally, &
-                                         response) bind(c)
-      integer(c_int64_t), intent(in) :: handles(2), observer  !! The dynamics and the index's term.
-      integer(c_int), intent(in) :: integral, steps, n, n_given, m, places(m), limits(5)
+   !> The unknowns x are the last entries of x0, then p.
+   recursive subroutine seek_fixed_steps(dynamics, term, integral, t0, tf, steps, n, x0, n_p, p, m, x, lower, upper, &
+                                         typical, gradient_tolerance, estimate, max_iterations, max_values, observer, &
+                                         time_left, quiet_time, least, gradient, eigenvalues, status, iterations, &
+                                         values, gradients, hessians, response) bind(c)
+      integer(c_int64_t), intent(in) :: dynamics, term, observer
+      logical(c_bool), intent(in) :: integral
+      integer(c_int), intent(in) :: steps, n, n_p, m, max_iterations, max_values
       real(c_double), target, intent(inout) :: x(m)
-      real(c_double), intent(in) :: span(2), given(n_given), ranges(m, 3), levels(3), time_left, quiet_time
-      real(c_double), intent(out) :: figures(1 + 2*m)
-      integer(c_int), intent(out) :: tally(5)
+      real(c_double), intent(in) :: t0, tf, x0(n), p(n_p), lower(m), upper(m), typical(m)
+      real(c_double), intent(in) :: gradient_tolerance, estimate, time_left, quiet_time
+      real(c_double), intent(out) :: least, gradient(m), eigenvalues(m)
+      integer(c_int), intent(out) :: status, iterations, values, gradients, hessians
       real(c_double), target, intent(out) :: response(n, steps + 1)
-      type(fixed_step_index_t) :: objective
+      type(fixed_step_index_t), target :: index
       type(python_monitor_t), target :: monitor
-      real(wp) :: value(1)
-      integer :: status
+      type(patient_monitor_t), target :: patient
+      type(seek_counts_t) :: counts
+      real(wp) :: again(1)
+      integer :: ignored
 
       monitor = python_monitor(observer, time_left, quiet_time)
-      objective%equations%monitor => monitor
-      objective%equations%dynamics => model_at(handles(1))
-      objective%term => model_at(handles(2))
-      objective%exact = objective%term%exact .and. objective%equations%dynamics%exact
-      objective%integral = integral /= 0
-      objective%t0 = span(1)
-      objective%tf = span(2)
-      objective%steps = steps
-      call objective%set_unknowns(given, places, spread(.false., 1, m))
-      call run_seek(objective, monitor, x, ranges, levels, limits, figures, tally)
-      if (tally(1) == status_aborted) return
-      monitor = python_monitor(0_c_int64_t, huge(1.0_wp), 0.0_wp)  ! The response outlasts the time limit.
+      index%integral = integral
+      index%tf = tf
+      index%steps = steps
+      call index%state(model_at(dynamics), model_at(term), t0, x0, p, m - n_p, monitor)
+      call index%set_range(lower, upper, typical)
+      call seek(index, seek_settings_t(gradient_tolerance, estimate, max_iterations=max_iterations, &
+                                       max_values=max_values, joint=.true.), &
+                monitor, x, least, gradient, eigenvalues, counts, status)
+      call hand_over(counts, iterations, values, gradients, hessians)
+      if (status == status_aborted) return
+      patient%host => monitor  ! The response outlasts the time limit.
+      index%monitor => patient
       response = not_a_number
-      objective%response => response
-      call objective%evaluate(x, value, status)
+      index%response => response
+      call index%evaluate(x, again, ignored)
    end subroutine seek_fixed_steps
+
+   pure subroutine hand_over(counts, iterations, values, gradients, hessians)
+      type(seek_counts_t), intent(in) :: counts
+      integer, intent(out) :: iterations, values, gradients, hessians
+
+      iterations = counts%iterations
+      values = counts%values
+      gradients = counts%gradients
+      hessians = counts%hessians
+   end subroutine hand_over
+
+   recursive subroutine seek_solve(handle, tol, rtol, atol, max_iterations, observer, time_left, quiet_time) bind(c)
+      integer(c_int64_t), intent(in) :: handle, observer
+      real(c_double), intent(in) :: tol, rtol, atol, time_left, quiet_time
+      integer(c_int), intent(in) :: max_iterations
+      type(held_problem_t), pointer :: problem
+      type(python_monitor_t) :: monitor
+
+      problem => problem_at(handle)
+      monitor = python_monitor(observer, time_left, quiet_time)
+      call solve_by_seek(problem%description, problem%start, tol, rtol, atol, max_iterations, monitor, problem%outcome)
+   end subroutine seek_solve
 end module dynowrap_seek_shims

@@ -1,6 +1,7 @@
 !> The backward sweep: the gradients of all functionals, with the jumps of the adjoints and the terms for times.
 module dynowrap_flow_backward
    use dynowrap_flow_carrier, only: carrier_t
+   use dynowrap_flow_crossing, only: crossing_matrix, nudge_at
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_flow_history, only: leg_t
    use dynowrap_dynamic_problem, only: partials_t, plan_t
@@ -108,7 +109,7 @@ contains
             if (status /= status_ok) return
             if (leg == 0) exit
             if (legs(leg)%interval /= interval) exit
-            if (legs(leg)%event /= 0) call cross_event(self, plan, legs(leg), legs(leg + 1), status)
+            if (legs(leg)%event /= 0) call cross_event(self, legs(leg), legs(leg + 1), status)
             if (status /= status_ok) return
          end do
          if (self%timed) then
@@ -180,26 +181,24 @@ contains
       type(leg_t), intent(in) :: leg
       integer, intent(out) :: status
 
-      associate (motion => self%forward%motion, n => size(self%adjoints, 1))
+      associate (motion => self%forward%motion)
          motion%x = self%forward%history%x(:, leg%first)
          call motion%linearise_at(motion%stage%start, .false., status)
-         if (status /= status_ok) return
-         call pull_through(self, motion%matrix(:n, :))
-         associate (rows => motion%problem%integrand_row)
-            self%adjoints(:, rows) = self%adjoints(:, rows) + transpose(motion%matrix(n + 1:, :n))
-            self%by_inputs(:, rows) = self%by_inputs(:, rows) + transpose(motion%matrix(n + 1:, n + 1:n + self%length))
-         end associate
+         if (status == status_ok) call pull_through(self, motion%matrix)
       end associate
    end subroutine undo_map
 
-   !> Take the adjoints to the near side of a map of the state, given its derivatives.
+   !> Take the adjoints to the near side of a map, given the derivatives of its states and then of any integrals' gain.
    subroutine pull_through(self, matrix)
       type(sweep_t), intent(inout) :: self
       real(wp), intent(in) :: matrix(:, :)
 
-      associate (n => size(self%adjoints, 1))
-         self%by_inputs(:, :) = self%by_inputs + matmul(transpose(matrix(:, n + 1:n + self%length)), self%adjoints)
-         self%adjoints(:, :) = matmul(transpose(matrix(:, :n)), self%adjoints)
+      associate (n => size(self%adjoints, 1), rows => self%forward%motion%problem%integrand_row)
+         self%by_inputs(:, :) = self%by_inputs + matmul(transpose(matrix(:n, n + 1:n + self%length)), self%adjoints)
+         self%adjoints(:, :) = matmul(transpose(matrix(:n, :n)), self%adjoints)
+         if (size(matrix, 1) == n) return
+         self%adjoints(:, rows) = self%adjoints(:, rows) + transpose(matrix(n + 1:, :n))
+         self%by_inputs(:, rows) = self%by_inputs(:, rows) + transpose(matrix(n + 1:, n + 1:n + self%length))
       end associate
    end subroutine pull_through
 
@@ -221,7 +220,7 @@ contains
       type(sweep_t), intent(inout) :: self
       integer, intent(in) :: mark
       integer, intent(out) :: status
-      real(wp) :: rates(self%forward%motion%n), drift
+      real(wp) :: rates(self%forward%motion%outputs), drift
       integer :: term
 
       status = status_ok
@@ -244,15 +243,14 @@ contains
       end associate
    end subroutine jump_at_mark
 
-   !> H of every functional at a knot of a leg; optionally the rates too.
-   recursive subroutine evaluate_hamiltonian(self, leg, knot, hamiltonian, status, f)
+   !> H of every functional at a knot of a leg.
+   recursive subroutine evaluate_hamiltonian(self, leg, knot, hamiltonian, status)
       type(sweep_t), intent(inout) :: self
       type(leg_t), intent(in) :: leg
       integer, intent(in) :: knot
       real(wp), intent(out) :: hamiltonian(0:)
       integer, intent(out) :: status
-      real(wp), intent(out), optional :: f(:)
-      real(wp) :: rates(self%forward%motion%n)
+      real(wp) :: rates(self%forward%motion%outputs)
 
       call self%carrier%system%enter_leg(leg)
       associate (history => self%forward%history, rows => self%forward%motion%problem%integrand_row, &
@@ -261,39 +259,24 @@ contains
          if (status /= status_ok) return
          hamiltonian = matmul(rates(:n), self%adjoints)
          hamiltonian(rows) = hamiltonian(rows) + rates(n + 1:)
-         if (present(f)) f = rates(:n)
       end associate
    end subroutine evaluate_hamiltonian
 
-   !> Through the jump itself, and through the change in its time, which follows from the condition staying zero.
-   recursive subroutine cross_event(self, plan, before, after, status)
+   recursive subroutine cross_event(self, before, after, status)
       type(sweep_t), intent(inout) :: self
-      type(plan_t), intent(in) :: plan
       type(leg_t), intent(in) :: before, after
       integer, intent(out) :: status
       real(wp), allocatable :: matrix(:, :)
-      real(wp), dimension(size(self%by_shift)) :: by_delay, hamiltonian
-      real(wp) :: f(size(self%adjoints, 1)), approach
-      integer :: row
+      real(wp) :: approaching(size(self%forward%x)), nudge
 
-      associate (motion => self%forward%motion, history => self%forward%history, n => size(f), &
-                 time => plan%columns(size(f)))
-         allocate (matrix(n + 1, time), source=0.0_wp)
-         call motion%problem%event_jacobian(before%event, motion%stage, history%t(before%last), &
-                                            history%x(:, before%last), matrix, status)
-         if (status == status_ok) call evaluate_hamiltonian(self, after, after%first, hamiltonian, status)
-         if (status /= status_ok) return
-         by_delay = matmul(matrix(:n, time), self%adjoints) - hamiltonian
-         call pull_through(self, matrix(:n, :))
-         call evaluate_hamiltonian(self, before, before%last, hamiltonian, status, f)
-         if (status /= status_ok) return
-         approach = dot_product(matrix(n + 1, :n), f) + matrix(n + 1, time)
-         if (approach == 0) return  ! A grazing event's time has no derivative.
-         by_delay = (by_delay + hamiltonian)/approach
-         do row = 0, size(by_delay) - 1
-            self%adjoints(:, row) = self%adjoints(:, row) - by_delay(row + 1)*matrix(n + 1, :n)
-            self%by_inputs(:, row) = self%by_inputs(:, row) - by_delay(row + 1)*matrix(n + 1, n + 1:time - 1)
-         end do
+      associate (history => self%forward%history, start => self%forward%history%t(before%first), &
+                 t => self%forward%history%t(before%last))
+         nudge = nudge_at(start, t)
+         call history%state_at(before, max(t - nudge, start), approaching)
+         call self%forward%motion%enter_leg(start, history%t(after%last))
+         call crossing_matrix(self%forward%motion, before%event, t, nudge, approaching, history%x(:, before%last), &
+                              history%x(:, after%first), matrix, status)
       end associate
+      if (status == status_ok) call pull_through(self, matrix)
    end subroutine cross_event
 end module dynowrap_flow_backward

@@ -1,7 +1,8 @@
 !> The states that a forward pass leaves for the backward sweep.
 module dynowrap_flow_history
+   use dynowrap_flow_marks, only: count_up_to
    use dynowrap_flow_settings, only: interpolation_left, interpolation_linear, interpolation_native, &
-                                     interpolation_quadratic
+                                     interpolation_none, interpolation_quadratic
    use dynowrap_kinds, only: wp
    use dynowrap_status, only: status_ok, status_too_large
    use dynowrap_stepper, only: stepper_t
@@ -61,6 +62,8 @@ contains
       real(wp), intent(in) :: t, x(:)
       integer, intent(out) :: status
 
+      status = status_ok
+      if (self%interpolation == interpolation_none) return
       if (self%n_legs == size(self%legs)) self%legs = [self%legs, self%legs]
       self%n_legs = self%n_legs + 1
       self%legs(self%n_legs) = leg_t(interval, self%n_knots + 1, self%n_knots, self%pieces%count + 1, &
@@ -80,6 +83,7 @@ contains
       real(wp) :: unused(self%n)
 
       status = status_ok
+      if (self%interpolation == interpolation_none) return
       self%steps = self%steps + 1
       associate (leg => self%legs(self%n_legs))
          if (self%interpolation == interpolation_native) then
@@ -104,6 +108,7 @@ contains
       integer, intent(out) :: status
 
       status = status_ok
+      if (self%interpolation == interpolation_none) return
       if (self%steps == 0) call add_knot(self, t, x, status)
       if (status /= status_ok) return
       self%x(:, self%n_knots) = x
@@ -167,7 +172,7 @@ contains
       real(wp) :: h, s
       integer :: k
 
-      k = knot_before(self, leg, t)
+      k = leg%first + count_up_to(self%t(leg%first + 1:leg%last - 1), t)
       h = self%t(k + 1) - self%t(k)
       x = self%x(:, k)
       if (h <= 0 .or. self%interpolation == interpolation_left) return
@@ -187,22 +192,4 @@ contains
          end select
       end associate
    end subroutine state_at
-
-   pure integer function knot_before(self, leg, t) result(low)
-      class(history_t), intent(in) :: self
-      type(leg_t), intent(in) :: leg
-      real(wp), intent(in) :: t
-      integer :: high, middle
-
-      low = leg%first
-      high = leg%last - 1
-      do while (low < high)
-         middle = (low + high + 1)/2
-         if (self%t(middle) <= t) then
-            low = middle
-         else
-            high = middle - 1
-         end if
-      end do
-   end function knot_before
 end module dynowrap_flow_history

@@ -1,39 +1,42 @@
 !> Where the marks fall on a plan's grid.
 module dynowrap_flow_marks
-   use dynowrap_dynamic_problem, only: mark_t, plan_t, samples_t
+   use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, rounding_margin, samples_t
    use dynowrap_kinds, only: wp, not_a_number
+   use dynowrap_status, only: status_too_large
    implicit none (type, external)
    private
-   public :: place_marks
+   public :: place_marks, count_up_to
 contains
    !> Fill in all of `samples` but the states, and list the marks in the order in which they are reached.
-   pure subroutine place_marks(marks, plan, t0, margin, width, samples, order)
-      type(mark_t), intent(in) :: marks(:)
+   pure subroutine place_marks(problem, plan, samples, order, status)
+      class(dynamic_problem_t), intent(in) :: problem
       type(plan_t), intent(in) :: plan
-      real(wp), intent(in) :: t0, margin
-      integer, intent(in) :: width
       type(samples_t), intent(out) :: samples
       integer, allocatable, intent(inout) :: order(:)  !! An earlier order makes the sorting quick.
-      integer :: k
+      integer, intent(out) :: status
+      integer :: k, n
 
-      allocate (samples%grid(0:size(plan%lengths)), samples%t(size(marks)))
-      allocate (samples%x(width, size(marks)), source=not_a_number)
-      samples%grid(:) = grid_of(t0, plan%lengths)
-      samples%margin = margin
-      samples%interval = marks%interval
-      samples%fraction = marks%place
-      samples%moves = marks%interval /= 0
-      do k = 1, size(marks)
-         if (marks(k)%interval == 0) call find_time(marks(k)%place, margin, k, samples)
-         associate (j => samples%interval(k), s => samples%fraction(k))
+      n = size(problem%marks)
+      allocate (samples%grid(0:size(plan%lengths)), samples%t(n))
+      samples%grid(:) = grid_of(problem%t0, plan%lengths)
+      samples%margin = rounding_margin(problem%t0, samples%grid(size(plan%lengths)))
+      allocate (samples%x(problem%n_states + problem%n_algebraic, n), &
+                samples%dx(problem%n_states, plan%derivatives(), n), source=not_a_number, stat=status)
+      if (status /= 0) status = status_too_large
+      samples%interval = problem%marks%interval
+      samples%fraction = problem%marks%place
+      samples%moves = problem%marks%interval /= 0
+      do k = 1, n
+         associate (j => samples%interval(k), s => samples%fraction(k), place => problem%marks(k)%place)
+            if (j == 0) call find_time(place, rounding_margin(problem%t0, place), k, samples)
             samples%t(k) = min(samples%grid(j - 1) + s*plan%lengths(j), samples%grid(j))
             if (s == 1) samples%t(k) = samples%grid(j)
          end associate
       end do
       if (allocated(order)) then
-         if (size(order) /= size(marks)) deallocate (order)
+         if (size(order) /= n) deallocate (order)
       end if
-      if (.not. allocated(order)) order = [(k, k=1, size(marks))]
+      if (.not. allocated(order)) order = [(k, k=1, n)]
       call sort(samples, order)
    end subroutine place_marks
 
@@ -60,7 +63,7 @@ contains
       integer :: j
 
       associate (grid => samples%grid, last => ubound(samples%grid, 1))
-         j = 1 + count(grid(1:last - 1) <= t + margin)
+         j = 1 + count_up_to(grid(1:last - 1), t + margin)
          samples%interval(k) = j
          samples%moves(k) = t > grid(last) + margin
          if (t >= grid(last) - margin) then
@@ -72,6 +75,23 @@ contains
          end if
       end associate
    end subroutine find_time
+
+   !> How many of the rising times are at most t.
+   pure integer function count_up_to(times, t) result(low)
+      real(wp), intent(in) :: times(:), t
+      integer :: high, middle
+
+      low = 0
+      high = size(times)
+      do while (low < high)
+         middle = (low + high + 1)/2
+         if (times(middle) <= t) then
+            low = middle
+         else
+            high = middle - 1
+         end if
+      end do
+   end function count_up_to
 
    pure subroutine sort(samples, order)
       type(samples_t), intent(in) :: samples

@@ -2,6 +2,7 @@ core_sources += files(
   'adjoint_system.f90',
   'backward.f90',
   'carrier.f90',
+  'crossing.f90',
   'events.f90',
   'forward.f90',
   'history.f90',
@@ -9,5 +10,6 @@ core_sources += files(
   'motion.f90',
   'replay.f90',
   'settings.f90',
+  'tolerances.f90',
   'trajectory.f90',
 )

@@ -11,6 +11,7 @@ module dynowrap_flow_settings
    integer, parameter, public :: interpolation_left = 0, interpolation_linear = 1, interpolation_quadratic = 2, &
                                  interpolation_cubic = 3
    integer, parameter, public :: interpolation_native = 4  !! The integrator's own polynomials, none thinned out.
+   integer, parameter, public :: interpolation_none = 5    !! Keep no history: the states are needed at marks alone.
 
    type, public :: dyno_settings_t
       real(wp) :: rtol = 1e-7_wp, atol = 1e-7_wp
@@ -20,6 +21,8 @@ module dynowrap_flow_settings
       integer :: max_line_search = 40, max_iterations = 999
       integer :: max_saved = 200           !! States kept on one interval; more are thinned out.
       integer :: max_steps = 100000        !! On one interval.
+      real(wp) :: max_step = huge(1.0_wp)
+      logical :: following = .false.       !! Tolerances follow the solution, in place of `atol` and the sizes below.
       integer :: interpolation = interpolation_cubic
       logical :: reintegrate = .false.     !! Keep one interval's states at a time, and compute them again going back.
       logical :: differences = .false.     !! Gradients by differences instead of adjoints.

@@ -1,7 +1,7 @@
 """SEEK: the minimum of a function of several variables."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from dynowrap import _core
 from dynowrap._base.arrays import finite_vector
 from dynowrap._base.checks import flag, show
-from dynowrap._base.status import Status
+from dynowrap._base.failures import surface_exception
 from dynowrap._base.watch import Watch
-from dynowrap._engines.principal_planes import Settings, input_ranges, ranged, run
+from dynowrap._engines.seek import Ranges, input_ranges, ranged
 from dynowrap._scipy.sqp.statement import read_bounds
 from dynowrap._trace.function import Function, warn_untraced
 from dynowrap._trace.model import Model, Vector
-from dynowrap.legacy._seek.common import result_of, settings_of, watch_of
+from dynowrap.legacy._seek.common import Run, Settings, result_of, settings_of, watch_of
 from dynowrap.legacy._seek.expression import parse_text
 
 
@@ -85,7 +85,7 @@ def seek(
     args = args if isinstance(args, tuple) else (args,)
     value, gradient, hessian = _callables(fun, jac, hess, hessp, args)
 
-    def attempt(trace: bool) -> tuple[OptimizeResult, bool]:
+    def attempt(trace: bool) -> tuple[OptimizeResult, Sequence[Function | None]]:
         x[:] = start
         functions = [
             _function(value, "fun", start, 1, trace and gradient is None),
@@ -98,21 +98,21 @@ def seek(
         models = [ranged(_model(function, start), ranges) if function else None for function in functions]
         if isinstance(fun, str):
             models[0] = Model(parse_text(fun, len(x)), [True] * len(x), 1)
-        result = minimise(models, x, ranges, settings._replace(closing_hessian=hessian is None), watch)
-        return result, functions[0] is not None and functions[0].guarded
+        result = minimise(models, x, ranges, settings, watch)
+        return result, functions
 
-    result, guarded = attempt(flag(compile, "compile"))
-    if guarded and result.status in (Status.NOT_FINITE, Status.STALLED):
-        attempt(False)  # Lets an exception that tracing turned into NaN reach the caller.
+    result, functions = attempt(flag(compile, "compile"))
+    surface_exception(result.status, functions, lambda: attempt(False))
     if disp:
         print(f"{result.message}\n    value {result.fun} after {result.nit} cycles and {result.nfev} function values")
     return result
 
 
-def minimise(models: list[Model | None], x: Vector, ranges: Vector, settings: Settings, watch: Watch) -> OptimizeResult:
+def minimise(models: list[Model | None], x: Vector, ranges: Ranges, settings: Settings, watch: Watch) -> OptimizeResult:
     """`models` are the function, its gradient and its Hessian."""
-    handles = np.array([model.handle if model else 0 for model in models], np.int64)
-    outcome, _ = run(_core.seek_function, (handles,), x, ranges, settings, watch)
+    function, gradient, hessian = (model.handle if model else 0 for model in models)
+    arguments = (*ranges, *settings, *watch.arguments())
+    outcome = Run(*_core.seek_function(function, gradient, hessian, x, *arguments))
     return result_of(outcome, x=x.copy())
 
 

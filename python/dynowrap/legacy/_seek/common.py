@@ -1,7 +1,7 @@
 """The options and the result that the three programs share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -11,7 +11,7 @@ from dynowrap._base.limits import check_size
 from dynowrap._base.options import budget, seconds
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
-from dynowrap._engines.principal_planes import MAX_UNKNOWNS, Run, Settings, default_iterations
+from dynowrap._engines.seek import MAX_UNKNOWNS, default_iterations
 from dynowrap._scipy.sqp.minimize import scipy_observer
 from dynowrap._trace.model import Vector
 
@@ -32,6 +32,26 @@ _BAD_START = (
 )
 
 
+class Settings(NamedTuple):
+    gradient_tolerance: float = 1e-8
+    estimate: float = 0.0
+    max_iterations: int = 1000
+    max_values: int = 2**31 - 2
+
+
+class Run(NamedTuple):
+    """The results of `seek_function`, and the first of `seek_fixed_steps`."""
+
+    value: float
+    gradient: Vector
+    eigenvalues: Vector
+    status: int
+    iterations: int
+    values: int
+    gradients: int
+    hessians: int
+
+
 def settings_of(unknowns: int, gtol: Any, estimate: Any, maxiter: Any, maxfev: Any) -> Settings:
     check_size("unknowns", unknowns, MAX_UNKNOWNS)
     settings = Settings(
@@ -49,11 +69,13 @@ def watch_of(x: Vector, callback: Callable[..., Any] | None, time_limit: Any) ->
 
 
 def result_of(run: Run, remedy: str = "", **fields: Any) -> OptimizeResult:
+    if run.status == Status.TOO_LARGE:
+        raise MemoryError(f"There is not enough memory for the second derivatives by {len(run.gradient)} unknowns.")
     never_started = run.status == Status.NOT_FINITE and np.isnan(run.value)
     return OptimizeResult(
         success=run.status == Status.SUCCESS,
-        status=run.status,
-        message=_BAD_START.format(remedy=remedy) if never_started else _MESSAGES[run.status],
+        status=Status(run.status),
+        message=_BAD_START.format(remedy=remedy) if never_started else _MESSAGES[Status(run.status)],
         fun=run.value,
         **fields,
         jac=run.gradient,

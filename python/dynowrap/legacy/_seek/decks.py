@@ -8,12 +8,13 @@ from scipy.optimize import OptimizeResult
 
 from dynowrap._base.limits import MAX_INTERVALS, MAX_STATES
 from dynowrap._base.watch import Watch
-from dynowrap._engines.principal_planes import MAX_UNKNOWNS, Settings, default_iterations
+from dynowrap._engines.seek import MAX_UNKNOWNS, Ranges, default_iterations
 from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.record import Record
 from dynowrap._trace.tape import Tape, TooManyOperations
 from dynowrap.legacy._seek import algebraic, dynamic
 from dynowrap.legacy._seek.cards import INTEGER_WIDTH, REAL_WIDTH, Cards, decode, integer, real
+from dynowrap.legacy._seek.common import Settings
 from dynowrap.legacy._seek.expression import parse
 from dynowrap.legacy._seek.source import DeckError
 
@@ -46,7 +47,7 @@ def run_deck(deck: Deck, watch: Watch, max_iterations: int | None = None) -> Opt
     x = deck.start.copy()
     iterations = default_iterations(len(x)) if max_iterations is None else max_iterations
     settings = Settings(estimate=deck.estimate, max_iterations=iterations)
-    ranges = np.tile([-np.inf, np.inf, 1.0], (len(x), 1))
+    ranges = Ranges(np.full(len(x), -np.inf), np.full(len(x), np.inf), np.ones(len(x)))
     varies = [True] * len(x) if deck.layout is None else deck.layout.varies
     models = [Model(record, varies, len(record.outputs)) for record in deck.records]
     if deck.layout is None:

@@ -1,6 +1,6 @@
 """TPSEEK and PRSEEK: initial states and parameters of a dynamic system, over Gill's fixed steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +10,14 @@ from scipy.optimize import OptimizeResult
 from dynowrap import _core
 from dynowrap._base.arrays import finite_vector
 from dynowrap._base.checks import count, finite, flag
+from dynowrap._base.failures import surface_exception
 from dynowrap._base.limits import MAX_GRID_VALUES, MAX_INTERVALS, MAX_PARAMETERS, MAX_STATES, check_size
-from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
-from dynowrap._engines.principal_planes import (
-    MAX_SENSITIVITIES,
-    MAX_UNKNOWNS,
-    Settings,
-    input_ranges,
-    ranged,
-    run,
-    sensitivities,
-)
+from dynowrap._engines.seek import MAX_SENSITIVITIES, MAX_UNKNOWNS, Ranges, input_ranges, ranged, sensitivities
 from dynowrap._scipy.sqp.statement import read_bounds
 from dynowrap._trace.function import Function, warn_untraced
 from dynowrap._trace.model import Model, Vector
-from dynowrap.legacy._seek.common import result_of, settings_of, watch_of
+from dynowrap.legacy._seek.common import Run, Settings, result_of, settings_of, watch_of
 
 
 class Layout(NamedTuple):
@@ -187,31 +179,32 @@ def _solve(
     arguments = [point[1 : 1 + n], point[1 + n :]][: 1 + layout.integral]
     name, t = ("integrand", layout.t0) if layout.integral else ("index", layout.tf)
 
-    def attempt(trace: bool) -> tuple[OptimizeResult, bool]:
+    def attempt(trace: bool) -> tuple[OptimizeResult, Sequence[Function | None]]:
         x[:] = point[-m:]
         dynamics = Function(f, name="f", arguments=[layout.t0, *arguments], n_out=n, compile=trace)
         functions = dynamics, Function(term, name=name, arguments=[t, *arguments], n_out=1, compile=trace)
         warn_untraced(functions, stacklevel=4)
         ranges = input_ranges(point, lower, upper, dynamics)
         models = [ranged(function.model(layout.varies), ranges) for function in functions]
-        result = minimise(models, layout, x, np.column_stack([*box, ranges[-m:, 2]]), settings, watch)
-        return result, any(function.guarded for function in functions)
+        result = minimise(models, layout, x, Ranges(box[0], box[1], ranges.typical[-m:]), settings, watch)
+        return result, functions
 
-    result, guarded = attempt(flag(compile, "compile"))
-    if guarded and result.status in (Status.NOT_FINITE, Status.STALLED):
-        attempt(False)  # Lets an exception that tracing turned into NaN reach the caller.
+    result, functions = attempt(flag(compile, "compile"))
+    surface_exception(result.status, functions, lambda: attempt(False))
     return result
 
 
 def minimise(
-    models: list[Model], layout: Layout, x: Vector, ranges: Vector, settings: Settings, watch: Watch
+    models: list[Model], layout: Layout, x: Vector, ranges: Ranges, settings: Settings, watch: Watch
 ) -> OptimizeResult:
     """`models` are the dynamics and the index's term."""
     n, given = len(layout.x0), layout.inputs[1:]
-    handles = np.array([model.handle for model in models], np.int64)
-    places = np.arange(1, len(given) + 1)[-len(x) :]
-    objective = handles, layout.integral, (layout.t0, layout.tf), layout.steps, n, given, places
-    outcome, (response,) = run(_core.seek_fixed_steps, objective, x, ranges, settings._replace(joint=True), watch)
+    arguments = (*ranges, *settings, *watch.arguments())
+    results = _core.seek_fixed_steps(
+        models[0].handle, models[1].handle, layout.integral, layout.t0, layout.tf, layout.steps, layout.x0, layout.p, x,
+        *arguments,
+    )  # fmt: skip
+    outcome, response = Run(*results[:-1]), results[-1]
     given[-len(x) :] = x
     found = {"x0": given[:n], "p": given[n:]} if layout.integral else {"x0": given}
     times = np.linspace(layout.t0, layout.tf, layout.steps + 1)

@@ -8,7 +8,7 @@ module dynowrap_jets
    use dynowrap_status, only: status_ok, status_not_finite, status_too_large
    implicit none (type, external)
    private
-   public :: jet_width, pair_column, push, add_squares
+   public :: jet_width, pair_column, chain, add_squares
 contains
    pure integer function jet_width(m, order)
       integer, intent(in) :: m, order
@@ -23,35 +23,29 @@ contains
       pair_column = 1 + m + j*(j - 1)/2 + i
    end function pair_column
 
-   !> The jet y of the model's outputs, from the jet z of its inputs.
-   recursive subroutine push(model, m, z, y, status)
+   !> The derivatives in the jet y of the model's outputs, from the jet z of its inputs and its Jacobian there.
+   recursive subroutine chain(model, entries, m, z, y, status)
       class(model_t), intent(inout) :: model
+      real(wp), intent(in) :: entries(:), z(:, :)
       integer, intent(in) :: m
-      real(wp), intent(in) :: z(:, :)
-      real(wp), intent(out) :: y(:, :)
+      real(wp), intent(inout) :: y(:, :)
       integer, intent(out) :: status
-      real(wp) :: entries(size(model%rows))
       integer :: column, k
 
-      if (size(z, 2) == 1) then
-         call model%evaluate(z(:, 1), y(:, 1), status)
-         return
-      end if
-      call model%sparse_jacobian(z(:, 1), y(:, 1), entries, status)
-      if (status /= status_ok) return
+      status = status_ok
       do column = 2, size(z, 2)
          y(:, column) = 0
          do k = 1, size(entries)
             y(model%rows(k), column) = y(model%rows(k), column) + entries(k)*z(model%columns(k), column)
          end do
       end do
-      if (size(z, 2) == 1 + m) return
+      if (size(z, 2) <= 1 + m) return
       if (model%exact) then
          call add_curvature(model, z(:, :1 + m), y(:, 2 + m:), status)
       else
          call add_differenced_curvature(model, z(:, :1 + m), entries, y(:, 2 + m:), status)
       end if
-   end subroutine push
+   end subroutine chain
 
    !> For each output, its Hessian between every two first derivatives of the inputs.
    recursive subroutine add_curvature(model, z, pairs, status)
