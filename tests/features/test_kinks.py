@@ -24,22 +24,22 @@ def test_least_fuel(fuel):
     problem = COAST.replace(running_cost=lambda t, x, u, p: fuel(u[0]))
     solution = solved(problem, **FAST)
     assert (solution.u.shape, solution.control_names) == ((100, 1), ("thrust",))
-    assert solution.control([0.4, 2, 3.6]).ravel() == approx([1, 0, -1], abs=1e-4)
-    assert (solution.cost, replay(problem, solution, samples=2)[2]) == approx((1.6, 1.6), rel=3e-6)
+    assert solution.control([0.4, 2, 3.6]).ravel() == approx([1, 0, -1], abs=1e-6)
+    assert (solution.cost, replay(problem, solution, samples=2)[2]) == approx((1.6, 1.6), rel=1e-6)
 
 
 def test_overrides_and_warm_starts_hold():
     problem = COAST.replace(parameters=[1], running_cost=lambda t, x, u, p: p[0] * abs(u[0]))
     solver = dw.Solver(problem, **FAST)
     solution = solver.solve(x0=[1.12, 0], p=[3], guess=solver.solve())
-    assert (solution.success, solution.x[0, 0], solution.cost) == (True, 1.12, approx(3 * 0.8, rel=3e-6))
+    assert (solution.success, solution.x[0, 0], solution.cost) == (True, 1.12, approx(3 * 0.8, rel=1e-6))
 
 
 def test_fuel_as_a_budget():
     budget = dw.Integral(COAST.running_cost, upper=1.6)
     rest = dw.Final(lambda t, x, u, p: x[1], equals=0)
     problem = COAST.replace(running_cost=None, final_cost=first_state, maximize=True, constraints=[rest, budget])
-    assert solved(problem, **FAST).cost == approx(2.56, rel=3e-6)
+    assert solved(problem, **FAST).cost == approx(2.56, rel=1e-6)
 
 
 def test_length_of_a_thrust_vector():
@@ -47,7 +47,7 @@ def test_length_of_a_thrust_vector():
         lambda t, x, u, p: [*x[2:], *u], [0, 0, 0, 0], 5, controls=[dw.Control()] * 2,
         running_cost=lambda t, x, u, p: np.linalg.norm(u), constraints=[dw.Final(state, equals=[3, 4, 0, 0])],
     )  # fmt: skip
-    assert solved(problem, **FAST).cost == approx(2 * 5 / 4.75, rel=3e-6)  # One push on each end interval.
+    assert solved(problem, **FAST).cost == approx(2 * 5 / 4.75, rel=1e-6)  # One push on each end interval.
 
 
 def test_state_that_comes_to_rest_on_a_kink():
