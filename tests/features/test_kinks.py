@@ -96,3 +96,20 @@ def test_warm_start_whose_controls_all_rest_on_the_kink():
     problem = COAST.replace(x0=[1, 0], running_cost=lambda t, x, u, p: x @ x + abs(u[0]) / 2, constraints=[])
     solver = dw.Solver(problem, **FAST)
     assert solver.solve(guess=solver.solve(x0=[0.01, 0])).cost == approx(solver.solve().cost, rel=1e-5)
+
+
+def test_max_iterations_holds_for_all_roundings_together():
+    assert failed(COAST, dw.Status.MAX_ITERATIONS, max_iterations=60, **FAST).iterations == 60
+
+
+def test_roundings_count_on_from_one_another():
+    seen = []
+    solution = solved(COAST, callback=lambda now: seen.append(now.iteration), **FAST)
+    assert seen == list(range(1, solution.iterations + 1))
+
+
+def test_optimum_on_a_blended_branch_is_not_believed():
+    """The blend of u * sign(u) dips below |u|, so its minima are not the problem's."""
+    with pytest.warns(dw.SolveWarning):
+        solution = dw.solve(COAST.replace(running_cost=lambda t, x, u, p: u[0] * np.sign(u[0])), **FAST)
+    assert not solution.success

@@ -28,8 +28,26 @@ module dynowrap_first_iterate
       real(wp), allocatable :: earlier(:, :)  !! A packed iterate, or no columns.
       logical :: has_states = .false., stiff = .false.
       integer :: shift = 0
+   contains
+      procedure :: move
    end type guess_t
 contains
+   !> Add a change to the table, and its interpolation to the states of the earlier iterate.
+   pure subroutine move(self, change, n_ode)
+      class(guess_t), intent(inout) :: self
+      real(wp), intent(in) :: change(:, :)
+      integer, intent(in) :: n_ode
+      integer :: k, left
+
+      self%table = self%table + change
+      do k = 1, size(self%earlier, 2)
+         left = nint(self%earlier(1, k))
+         associate (fraction => self%earlier(2, k), states => self%earlier(4:3 + n_ode, k))
+            states = states + (1 - fraction)*change(:n_ode, left) + fraction*change(:n_ode, left + 1)
+         end associate
+      end do
+   end subroutine move
+
    !> Leave the attempt ready to converge.
    subroutine begin(attempt, program, guess, source, monitor, failure, status)
       type(attempt_t), intent(inout) :: attempt

@@ -9,9 +9,12 @@ module dynowrap_shooting_switches
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
+   public :: is_in_use
 
-   integer, parameter :: bisections = 40
-   real(wp), parameter :: margin = 1.0e-9_wp, least_jump = 1.0e-5_wp
+   integer, parameter :: bisections = 40             !! To 1e-12 of a step, over which smooth rates barely change.
+   real(wp), parameter :: margin = 1.0e-9_wp         !! Of a step. A switch at its very end is a breakpoint's.
+   real(wp), parameter :: least_jump = 1.0e-5_wp     !! Relative. A smaller one is a kink, or too small to mislead.
+   integer, parameter :: switching(*) = [op_less, op_less_equal, op_equal, op_floor, op_lookup]
 
    type, public :: switches_t
       integer, private :: n = 0
@@ -24,22 +27,32 @@ contains
       class(switches_t), intent(out) :: self
       type(traced_model_t), intent(in) :: model
       integer, intent(out) :: status
+      logical :: is_switch(maxval(model%outputs))
+      integer :: k
+
+      is_switch = is_in_use(model)
+      do k = 1, size(is_switch)
+         if (all(model%graph%nodes(k)%op /= switching)) is_switch(k) = .false.
+      end do
+      self%n = count(is_switch)
+      status = status_ok
+      if (self%n == 0) return
+      call self%tape%lay_out(model%graph, pack([(k, k=1, size(is_switch))], is_switch), .false., status)
+   end subroutine start
+
+   !> Which nodes of a model's graph its outputs depend on.
+   pure function is_in_use(model)
+      type(traced_model_t), intent(in) :: model
+      logical, allocatable :: is_in_use(:)
       integer :: uses(maxval(model%outputs)), k
-      logical :: is_switch(size(uses))
 
       uses = 0
       do k = 1, size(model%outputs)
          uses(model%outputs(k)) = 1
       end do
       call model%graph%mark_operands(uses)
-      do k = 1, size(uses)
-         is_switch(k) = uses(k) > 0 .and. any(model%graph%nodes(k)%op == [op_less, op_less_equal, op_equal, op_floor, &
-                                                                          op_lookup])
-      end do
-      self%n = count(is_switch)
-      status = status_ok
-      if (self%n > 0) call self%tape%lay_out(model%graph, pack([(k, k=1, size(uses))], is_switch), .false., status)
-   end subroutine start
+      is_in_use = uses > 0
+   end function is_in_use
 
    !> The first step of the point evaluated last in which the rates jump, or 0.
    integer function first_jump(self, program, sizes) result(step)

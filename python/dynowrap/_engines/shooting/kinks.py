@@ -1,7 +1,6 @@
-"""Finds the kinks of a problem's functions, and rounds each over a given width.
+"""Finds the kinks of a problem's functions, and restates the functions with each rounded over a given width.
 
-Newton's method cannot settle on a kink, and takes a crossed one for a jump in the slope. A rounded problem is smooth,
-and its solution tends to the true one as the widths shrink.
+fortran/methods/shooting/continuation.f90 chooses the widths.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +15,6 @@ from dynowrap._formulation import Formulation
 from dynowrap._trace import inline
 from dynowrap._trace.elementary import isnan, logical_or, maximum, minimum, select, sqrt
 from dynowrap._trace.function import Function
-from dynowrap._trace.model import Model
 from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.tables import lookup
 
@@ -33,76 +31,43 @@ class _Kink(NamedTuple):
     sides: tuple[int, int | None] | None = None  # Of a branch: its values for left > right, and otherwise; None is 0.
 
 
-class Measures(NamedTuple):
-    """Of each kink along a solution. Zero tells nothing."""
-
-    sizes: Array  # How far its argument ranges.
-    bends: Array  # See `_bend`.
-    clearances: Array  # Of a branch that must be blended, how far all points but one keep from it; else infinity.
-
-
 class Kinks:
     """Those that the unknowns move. Kinks at fixed times are mesh nodes instead.
 
-    A rounded problem has `count` further parameters: for each kink its width and its bend, which only a branch uses.
+    A rounded problem has further parameters: each kink's width, then each one's bend, which only a branch uses.
     """
 
     def __init__(self, formulation: Formulation) -> None:
         f = formulation
         self._found: dict[Function, tuple[int, dict[int, _Kink]]] = {}
-        self.count = 0
+        self.is_branch: list[bool] = []
         for function in f.functions:
             record = function.record
             if record is None or function is f.initial or not record.uses_any(_SUSPECTS):
                 continue
             if kinks := _kinks_of(record, [False, *[True] * (f.n + f.m), *f.p.free.tolist()]):
-                self._found[function] = self.count, kinks
-                self.count += 2 * len(kinks)
+                self._found[function] = len(self.is_branch), kinks
+                self.is_branch += [kink.sides is not None for kink in kinks.values()]
+        self.count = len(self.is_branch)
 
     def inline(self, function: Function, inputs: list[Any], parameters: Sequence[Any]) -> list[Any]:
         assert function.record is not None
         first, kinks = self._found.get(function, (0, {}))
         changes = {
-            node: partial(_rounded, kink, *parameters[first + 2 * k : first + 2 * k + 2])
-            for k, (node, kink) in enumerate(kinks.items())
+            node: partial(_rounded, kink, parameters[k], parameters[self.count + k])
+            for k, (node, kink) in enumerate(kinks.items(), first)
         }
         return inline(function.record, inputs, changes)
 
-    def measure(self, points: Array) -> Measures:
-        """From rows of (t, x, u, p)."""
-        sizes, bends, clearances = np.zeros((3, self.count // 2))
-        if len(points) < 2:
-            return Measures(sizes, bends, clearances)
-        # A solution that sits on a kink may show one side of it only.
-        around = points + np.ptp(points, axis=0) * np.sin(np.arange(points.size) ** 2.0).reshape(points.shape) / 4
-        for function, (first, kinks) in self._found.items():
-            nodes = [(kink.left, kink.right, *(kink.sides or (None, None))) for kink in kinks.values()]
-            left, right, chosen, other = _values(function, nodes, np.vstack((points, around)))
-            mine, gaps = slice(first // 2, first // 2 + len(kinks)), left - right
-            spread, magnitude = np.ptp(gaps[:, : len(points)], axis=1), np.abs(gaps[:, : len(points)]).max(axis=1)
-            sizes[mine] = np.where(spread > 1e-6 * magnitude, spread, magnitude)
-            bends[mine] = [_bend(*pair) for pair in zip(gaps, chosen - other, strict=True)]
-            blended = [kink.sides is not None for kink in kinks.values()] & (bends[mine] == 0)
-            clearances[mine] = np.where(blended, np.sort(np.abs(gaps[:, : len(points)]))[:, 1], np.inf)
-        return Measures(sizes, bends, clearances)
-
-
-def _values(function: Function, nodes: Sequence[Sequence[int | None]], points: Array) -> Array:
-    """A table of nodes at each point, as (columns, rows, points). None, NaN and infinity count as zero."""
-    assert function.record is not None
-    table = np.array([[-1 if node is None else node for node in row] for row in nodes], np.int32).T
-    probe = replace(function.record, outputs=np.maximum(table, 0).ravel())
-    model = Model(probe, [False] * probe.n_in, table.size)
-    values = np.nan_to_num([model.evaluate(point) for point in points], posinf=0, neginf=0)
-    return np.asarray(values.T.reshape(*table.shape, len(points)) * (table >= 0)[:, :, None])
-
-
-def _bend(gaps: Array, differences: Array) -> float:
-    """The change of slope at a branch that amounts to a maximum, or to a minimum if negative; zero at any other."""
-    seen = (gaps != 0) & (differences != 0)
-    slopes = differences[seen] / gaps[seen]
-    both_sides = (gaps[seen] > 0).any() and (gaps[seen] < 0).any()
-    return float(np.median(slopes)) if both_sides and ((slopes > 0).all() or (slopes < 0).all()) else 0.0
+    def probe(self, inputs: list[Any]) -> list[Any]:
+        """For each kink its argument, and the difference between the sides of its branch."""
+        terms = []
+        for function, (_, kinks) in self._found.items():
+            assert function.record is not None
+            nodes = [node for kink in kinks.values() for node in (kink.left, kink.right, *(kink.sides or (None, None)))]
+            values = inline(replace(function.record, outputs=np.array([node or 0 for node in nodes])), inputs)
+            terms += [0.0 if node is None else value for node, value in zip(nodes, values, strict=True)]
+        return [first - second for first, second in zip(terms[::2], terms[1::2], strict=True)]
 
 
 def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:

@@ -46,10 +46,15 @@ class Node:
             known[k] = np.exp(w[entry]) if k in layout.logarithms else w[entry]
         self.p = [known[k] for k in range(f.n_p)]
 
+    @property
+    def point(self) -> list[Any]:
+        return [self.t, *self.x, *self.u, *self.p]
+
     def call(self, function: Function | None) -> list[Any]:
         assert function is not None and function.record is not None
-        inputs = [self.t, *self.x, *self.u, *self.p]
-        return self._kinks.inline(function, inputs, self._widths) if self._kinks else inline(function.record, inputs)
+        if self._kinks:
+            return self._kinks.inline(function, self.point, self._widths)
+        return inline(function.record, self.point)
 
     def rate_of(self, k: int) -> Any:
         """du/dt of a polynomial control."""
@@ -74,7 +79,7 @@ def _polynomial(values: list[Any], fraction: Any) -> Any:
 
 
 def record_of(layout: Layout, outputs: Callable[[Node], Sequence[Any]], at_end: bool = False) -> Record:
-    n_in = layout.n + _NODE_DATA + len(layout.fixed_parameters) + (layout.kinks.count if layout.kinks else 0)
+    n_in = layout.n + _NODE_DATA + len(layout.fixed_parameters) + (2 * layout.kinks.count if layout.kinks else 0)
     return trace(lambda inputs: outputs(Node(layout, inputs, at_end)), n_in)
 
 

@@ -57,12 +57,12 @@ CHANGES = {
 def test_gradient_and_hessian_of_the_lagrangian(unknowns, stiff):
     formulation = Formulation(BASE.replace(**CHANGES[unknowns]))
     layout, start = Layout(formulation), Start.of(formulation)
-    program, tables = Program(layout, np.zeros(3)), layout.tables(start)
+    program, tables = Program(layout), layout.tables(start)
     table = tables.guess + np.random.default_rng(0).uniform(0, 0.02, tables.guess.shape)
 
     def lagrangian(change):
         moved = table + change[:, None]
-        *results, status = _core.shooting_lagrangian(program._handle, moved, start.grid, tables.parameters, stiff)
+        *results, status = _core.shooting_lagrangian(program.handle, moved, start.grid, tables.parameters, stiff)
         assert status == 0
         return results
 
