@@ -234,13 +234,17 @@ def ivp_new(
     first_step: float,
     max_step: float,
 ) -> tuple[int, int]: ...
-def ivp_polynomial(handle: SupportsIndex, n: SupportsIndex) -> tuple[NDArray[np.float64], int, float]: ...
+def ivp_polynomial(
+    handle: SupportsIndex,
+    n: SupportsIndex,
+    degree: SupportsIndex,
+) -> tuple[NDArray[np.float64], float]: ...
 def ivp_start(handle: SupportsIndex, t: float, y: ArrayLike, slope: ArrayLike) -> tuple[NDArray[np.float64], int]: ...
 def ivp_step(
     handle: SupportsIndex,
     t_stop: float,
     n: SupportsIndex,
-) -> tuple[float, NDArray[np.float64], NDArray[np.int32], int]: ...
+) -> tuple[float, NDArray[np.float64], int, int, int, int, int]: ...
 def kernel_variant() -> int: ...
 def model_evaluate(handle: SupportsIndex, x: ArrayLike, n_out: SupportsIndex) -> tuple[NDArray[np.float64], int]: ...
 def model_free(handle: SupportsIndex) -> None: ...
@@ -470,18 +474,26 @@ def sqp_minimize(
     upper: ArrayLike,
     absolute_steps: ArrayLike,
     relative_steps: ArrayLike,
+    central: SupportsIndex,
     differenced: ArrayLike,
-    counts: ArrayLike,
+    equalities: SupportsIndex,
+    method: SupportsIndex,
     tolerance: float,
     noise: float,
+    max_iterations: SupportsIndex,
+    max_line_search: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
 ) -> tuple[
+    int,
     NDArray[np.float64],
+    float,
     NDArray[np.float64],
     NDArray[np.float64],
     NDArray[np.int32],
-    NDArray[np.float64],
-    NDArray[np.int32],
+    float,
+    float,
+    int,
+    int,
 ]: ...

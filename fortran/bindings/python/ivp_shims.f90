@@ -1,13 +1,13 @@
 !> A stepper on Python callbacks, which Python owns through a handle.
 module dynowrap_ivp_shims
-   use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
+   use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
    use dynowrap_ddassl, only: ddassl_t
    use dynowrap_implicit_system, only: implicit_system_t
    use dynowrap_integrators, only: new_stepper
    use dynowrap_kinds, only: wp
    use dynowrap_python_host, only: call_python
    use dynowrap_status, only: status_ok, status_not_finite, status_too_large
-   use dynowrap_stepper, only: stepper_t, evaluate_polynomial, max_degree
+   use dynowrap_stepper, only: stepper_t, evaluate_polynomial
    use dynowrap_system, only: system_t
    use dynowrap_vode, only: vode_t
    implicit none (type, external)
@@ -49,7 +49,8 @@ contains
    subroutine ivp_new(callable, implicit, has_jacobian, method, iteration, max_order, rtol, n, atol, first_step, &
                       max_step, handle, status) bind(c)
       integer(c_int64_t), intent(in) :: callable
-      integer(c_int), intent(in) :: implicit, has_jacobian, method, iteration, max_order, n
+      logical(c_bool), intent(in) :: implicit, has_jacobian
+      integer(c_int), intent(in) :: method, iteration, max_order, n
       real(c_double), intent(in) :: rtol, atol(n), first_step, max_step
       integer(c_int64_t), intent(out) :: handle  !! To be freed whatever the status, unless it is 0.
       integer(c_int), intent(out) :: status
@@ -60,10 +61,10 @@ contains
       if (status /= 0) status = status_too_large
       if (status /= status_ok) return
       handle = transfer(c_loc(box), handle)
-      if (implicit /= 0) then
-         box%system = python_implicit_system_t(callable=callable, has_jacobian=has_jacobian /= 0)
+      if (implicit) then
+         box%system = python_implicit_system_t(callable=callable, has_jacobian=has_jacobian)
       else
-         box%system = python_system_t(callable=callable, has_jacobian=has_jacobian /= 0)
+         box%system = python_system_t(callable=callable, has_jacobian=has_jacobian)
       end if
       call box%system%set_shape(n, status)
       if (status == status_ok) call new_stepper(method, box%stepper, status)
@@ -108,33 +109,33 @@ contains
       if (status == status_ok) consistent = box%stepper%y
    end subroutine ivp_start
 
-   recursive subroutine ivp_step(handle, t_stop, n, t, y, counters, status) bind(c)
+   recursive subroutine ivp_step(handle, t_stop, n, t, y, degree, evaluations, jacobians, factorisations, status) bind(c)
       integer(c_int64_t), intent(in) :: handle
       real(c_double), intent(in) :: t_stop
       integer(c_int), intent(in) :: n
       real(c_double), intent(out) :: t, y(n)
-      integer(c_int), intent(out) :: counters(3), status
+      integer(c_int), intent(out) :: degree, evaluations, jacobians, factorisations, status
       type(box_t), pointer :: box
 
       box => box_at(handle)
       call box%stepper%step(box%system, t_stop, status)
       t = box%stepper%t
       y = box%stepper%y
-      counters = [box%stepper%counters%evaluations, box%stepper%counters%jacobians, box%stepper%counters%factorisations]
+      degree = box%stepper%degree
+      evaluations = box%stepper%counters%evaluations
+      jacobians = box%stepper%counters%jacobians
+      factorisations = box%stepper%counters%factorisations
    end subroutine ivp_step
 
-   subroutine ivp_polynomial(handle, n, z, degree, h) bind(c)
-      !f2py double precision, intent(out), depend(n) :: z(n, 13)
+   subroutine ivp_polynomial(handle, n, degree, z, h) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      integer(c_int), intent(in) :: n
-      real(c_double), intent(out) :: z(n, 0:max_degree), h
-      integer(c_int), intent(out) :: degree
+      integer(c_int), intent(in) :: n, degree
+      real(c_double), intent(out) :: z(n, 0:degree), h
       type(box_t), pointer :: box
 
       box => box_at(handle)
-      degree = box%stepper%degree
       h = box%stepper%h
-      z(:, :degree) = box%stepper%z(:, :degree)
+      z = box%stepper%z(:, :degree)
    end subroutine ivp_polynomial
 
    subroutine ivp_initial_slope(handle, n, slope) bind(c)

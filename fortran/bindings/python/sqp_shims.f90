@@ -1,6 +1,6 @@
 !> The SQP methods on Python functions.
 module dynowrap_sqp_shims
-   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+   use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_int, c_int64_t
    use dynowrap_difference_program, only: difference_program_t
    use dynowrap_kinds, only: wp
    use dynowrap_nonlinear_program, only: sqp_options_t, sqp_result_t
@@ -11,7 +11,7 @@ module dynowrap_sqp_shims
    private
    public :: sqp_minimize
 
-   !> The requests of `dynowrap._sqp.program.Program`.
+   !> The requests of `dynowrap._scipy.sqp.program.Program`.
    integer, parameter :: all_values = 0, differenced_values = 1, given_gradients = 2, iteration_ended = 3
 
    type, extends(difference_program_t) :: python_program_t
@@ -64,35 +64,40 @@ contains
       if (wants_stop(1) /= 0) status = status_stopped
    end subroutine iterated
 
-   !> counts: method, equalities, most iterations, most line-search evaluations, central differences.
-   !> figures: cost, violation, stationarity. tally: status, iterations, gradients.
-   recursive subroutine sqp_minimize(callable, n, guess, lower, upper, absolute_steps, relative_steps, rows, &
-                                     differenced, counts, tolerance, noise, observer, time_left, quiet_time, x, &
-                                     gradient, multipliers, conflicting, figures, tally) bind(c)
+   !> The rows are the cost, then the constraints.
+   recursive subroutine sqp_minimize(callable, n, guess, lower, upper, absolute_steps, relative_steps, central, rows, &
+                                     differenced, equalities, method, tolerance, noise, max_iterations, &
+                                     max_line_search, observer, time_left, quiet_time, status, x, cost, gradient, &
+                                     multipliers, conflicting, violation, stationarity, iterations, gradients) bind(c)
       integer(c_int64_t), intent(in) :: callable, observer
-      integer(c_int), intent(in) :: n, rows, differenced(rows), counts(5)
+      integer(c_int), intent(in) :: n, rows, differenced(rows), equalities, method, max_iterations, max_line_search
       real(c_double), intent(in) :: guess(n), lower(n), upper(n), absolute_steps(n), relative_steps(n)
+      logical(c_bool), intent(in) :: central
       real(c_double), intent(in) :: tolerance, noise, time_left, quiet_time
-      real(c_double), intent(out) :: x(n), gradient(n), multipliers(rows), figures(3)
-      integer(c_int), intent(out) :: conflicting(rows), tally(3)
+      real(c_double), intent(out) :: x(n), cost, gradient(n), multipliers(rows), violation, stationarity
+      integer(c_int), intent(out) :: status, conflicting(rows), iterations, gradients
       type(python_program_t) :: problem
       type(python_monitor_t), target :: monitor
       type(sqp_options_t) :: options
       type(sqp_result_t) :: outcome
 
       monitor = python_monitor(observer, time_left, quiet_time)
-      problem = python_program_t(n_constraints=rows - 1, n_equalities=counts(2), lower=lower, upper=upper, &
-                                 differenced=differenced /= 0, central=counts(5) /= 0, noise=noise, &
+      problem = python_program_t(n_constraints=rows - 1, n_equalities=equalities, lower=lower, upper=upper, &
+                                 differenced=differenced /= 0, central=central, noise=noise, &
                                  absolute_steps=absolute_steps, relative_steps=relative_steps, callable=callable)
       problem%monitor => monitor
-      options = sqp_options_t(method=counts(1), tolerance=tolerance, noise=noise, max_iterations=counts(3), &
-                              max_line_search=counts(4), returns_hessian=.false.)
+      options = sqp_options_t(method=method, tolerance=tolerance, noise=noise, max_iterations=max_iterations, &
+                              max_line_search=max_line_search, returns_hessian=.false.)
       call solve_sqp(problem, guess, options, monitor, outcome)
       x = outcome%x
       gradient = outcome%gradient
       multipliers = [1.0_wp, outcome%multipliers]
       conflicting = merge(1, 0, [.false., outcome%conflicting])
-      figures = [outcome%cost, outcome%violation, outcome%stationarity]
-      tally = [outcome%status, outcome%iterations, outcome%n_gradients]
+      status = outcome%status
+      cost = outcome%cost
+      violation = outcome%violation
+      stationarity = outcome%stationarity
+      iterations = outcome%iterations
+      gradients = outcome%n_gradients
    end subroutine sqp_minimize
 end module dynowrap_sqp_shims

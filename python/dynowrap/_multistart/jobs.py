@@ -35,6 +35,7 @@ class Job(Protocol):
     compiled: bool
     sign: float  # -1 if the highest cost is best.
     starts_width: int
+    data_size: float
     cancelled: bool
 
     def starts(self, count: int, seed: int | None) -> Array: ...
@@ -47,7 +48,7 @@ class Job(Protocol):
 class Cancellable:
     """Ctrl-C reaches only the main thread, which sets `cancelled`; solves that last long enough look at it."""
 
-    cancelled = False
+    cancelled, data_size = False, 0.0
 
     def watch(self, time_limit: float | None, observer: Observer | None) -> Watch:
         def stops(iteration: int, cost: float, violation: float) -> bool:
@@ -161,6 +162,7 @@ class FitJob(Cancellable):
 
         self._fitter = Fitter(problem, data, **options)
         self.compiled, self.starts_width = self._fitter.study.compiled, len(self._fitter.study.names)
+        self.data_size = self._fitter.study.signal
 
     def starts(self, count: int, seed: int | None) -> Array:
         unknowns = self._fitter.study.unknowns

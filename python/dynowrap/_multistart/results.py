@@ -1,6 +1,6 @@
 """The results of many starts, and the distinct optima among them."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,13 +27,15 @@ class Results(list[Any]):
         The distinct optima, best first. Each has `cost`, `starts` (how many reached it) and `result`.
     """
 
+    data_size = 0.0  # The norm of a fit's weighted data; costs far below its square are all as good as zero.
+
     @cached_property
     def optima(self) -> list[Optimum]:
         found: list[Optimum] = []
         for result in self:
             if not result.success:
                 continue
-            same = _same_solution if isinstance(result, Solution) else _same_fit
+            same = _same_solution if isinstance(result, Solution) else partial(_same_fit, self.data_size)
             at = next((i for i, optimum in enumerate(found) if same(optimum.result, result)), None)
             if at is None:
                 found.append(Optimum(result.cost, 1, result))
@@ -58,8 +60,8 @@ def _same_solution(a: Solution, b: Solution) -> bool:
     return bool((np.abs(first - second) <= _SAME_PLACE * sizes + 1e-4 * min(sizes.max(), 1.0)).all())
 
 
-def _same_fit(a: Any, b: Any) -> bool:
-    if abs(a.cost - b.cost) > _SAME_COST * max(a.cost, b.cost) + (1e-6 * a._signal) ** 2:
+def _same_fit(data_size: float, a: Any, b: Any) -> bool:
+    if abs(a.cost - b.cost) > _SAME_COST * max(a.cost, b.cost) + (1e-6 * data_size) ** 2:
         return False
     allowed = np.fmax(np.fmax(a.stderr, b.stderr) / 2, 1e-3 * np.abs(a.values))
     return bool((np.abs(a.values - b.values) <= allowed + 1e-8 * np.abs(a.values).max()).all())

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import closing
@@ -10,9 +9,8 @@ from time import monotonic
 from typing import Any
 
 from dynowrap._base import checks, limits
-from dynowrap._base.failures import outside_stacklevel
+from dynowrap._base.failures import warn_failed
 from dynowrap._base.progress import QUIET_SECONDS, open_bar, someone_is_watching
-from dynowrap._base.status import SolveWarning
 from dynowrap._multistart.batches import Batch, Parcel, Raised
 from dynowrap._multistart.jobs import FitJob, Job, SolveJob
 from dynowrap._multistart.results import Results
@@ -147,9 +145,9 @@ def _ranked(job: Job, outcomes: list[Any], aborted: Callable[[int], Any]) -> Res
         return not result.success, max(1e-6, violation), job.sign * result.cost
 
     results = Results(sorted(outcomes, key=rank))
+    results.data_size = job.data_size
     if not results[0].success:
-        message = f"None of the {len(results)} starts succeeded. The best ended thus: {results[0].message}"
-        warnings.warn(message, SolveWarning, stacklevel=outside_stacklevel())
+        warn_failed(f"None of the {len(results)} starts succeeded. The best ended thus: {results[0].message}")
     return results
 
 

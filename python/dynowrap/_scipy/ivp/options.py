@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass
 from enum import IntEnum
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,11 @@ from numpy.typing import ArrayLike
 from dynowrap._base.arrays import real_array
 from dynowrap._trace.model import Vector
 
-_Choice = TypeVar("_Choice")
 _TIGHTEST_RTOL = 100 * float(np.finfo(np.float64).eps)
 
 
 class Method(IntEnum):
-    """The numbers of fortran/integrate/integrators.f90."""
+    """The numbers of fortran/integrate/steppers/integrators.f90."""
 
     AUTOMATIC = 0
     VODE = 1
@@ -60,12 +59,6 @@ def order_limit(max_order: int | None, highest: int) -> int:
     if not isinstance(max_order, Integral) or not 1 <= max_order <= highest:
         raise ValueError(f"`max_order` must be an integer from 1 to {highest}; got {max_order!r}.")
     return int(max_order)
-
-
-def choice(value: Any, name: str, choices: dict[str, _Choice]) -> _Choice:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
-    return choices[value]
 
 
 def warn_extraneous(options: dict[str, Any]) -> None:

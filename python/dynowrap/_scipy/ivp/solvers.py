@@ -8,12 +8,15 @@ from numpy.typing import ArrayLike
 from scipy.integrate import DenseOutput, OdeSolver
 
 from dynowrap import _core
+from dynowrap._base.checks import choice
 from dynowrap._scipy.ivp.equations import Equations
-from dynowrap._scipy.ivp.options import Control, Method, choice, order_limit, step_control, warn_extraneous
+from dynowrap._scipy.ivp.options import Control, Method, order_limit, step_control, warn_extraneous
 from dynowrap._scipy.ivp.stepper import MAX_DENSE_EQUATIONS, Stepper
 from dynowrap._trace.model import Vector
 
 MAX_ADAMS_ORDER, MAX_BDF_ORDER = 12, 5
+_FAMILIES = {"auto": Method.VODE, "adams": Method.ADAMS, "bdf": Method.BDF}
+_ITERATIONS = ("auto", "functional", "newton")  # As vode.f90 numbers them.
 
 
 class StepPolynomial(DenseOutput):
@@ -56,7 +59,7 @@ class FortranSolver(OdeSolver):
     def _step_impl(self) -> tuple[bool, str | None]:
         stepper = self._stepper
         stepper.step(self.t_bound)
-        self.nfev, self.njev, self.nlu = stepper.counters
+        self.nfev, self.njev, self.nlu = stepper.nfev, stepper.njev, stepper.nlu
         if stepper.failure is None:
             self._y_old = self.y
             self.t, self.y = stepper.t, stepper.y
@@ -114,8 +117,8 @@ class VODE(FortranSolver):
     ) -> None:
         warn_extraneous(extraneous)
         super().__init__(fun, t0, y0, t_bound, vectorized)
-        method = choice(family, "family", {"auto": Method.VODE, "adams": Method.ADAMS, "bdf": Method.BDF})
-        corrector = choice(iteration, "iteration", {"auto": 0, "functional": 1, "newton": 2})
+        method = _FAMILIES[choice(family, "family", _FAMILIES)]
+        corrector = _ITERATIONS.index(choice(iteration, "iteration", _ITERATIONS))
         order = order_limit(max_order, MAX_BDF_ORDER if method == Method.BDF else MAX_ADAMS_ORDER)
         control = step_control(self.n, t0, t_bound, rtol, atol, first_step, max_step)
         if iteration == "newton" or (iteration == "auto" and family == "bdf"):

@@ -45,7 +45,7 @@ class Stepper:
         self._free = _core.ivp_free  # Still there when the interpreter shuts down.
         self._busy = Lock()
         self.n, self.t, self.y = equations.n, 0.0, np.zeros(equations.n)
-        self.counters = [0, 0, 0]  # Evaluations, Jacobians, factorisations.
+        self._degree = self.nfev = self.njev = self.nlu = 0
         self.failure: str | None = None
         self._handle, status = _core.ivp_new(
             id(equations), equations.implicit, equations.has_jacobian, method, iteration, max_order,
@@ -61,20 +61,19 @@ class Stepper:
         raise TypeError("An integrator in progress holds Fortran memory, so it cannot be copied or pickled.")
 
     def start(self, t: float, y: Vector, slope: Vector | None = None) -> None:
-        self.t, self.failure = t, None
+        self.t, self._degree, self.failure = t, 0, None
         self.y, status = self._run(_core.ivp_start, t, y, np.zeros(self.n) if slope is None else slope)
         self._judge(status)
 
     def step(self, t_stop: float) -> None:
         if self.failure is None:
-            self.t, self.y, counters, status = self._run(_core.ivp_step, t_stop, self.n)
-            self.counters = counters.tolist()
+            outcome = self._run(_core.ivp_step, t_stop, self.n)
+            self.t, self.y, self._degree, self.nfev, self.njev, self.nlu, status = outcome
             self._judge(status)
 
     def polynomial(self) -> tuple[Vector, float]:
         """z and h of the last step, within which y is the sum of z[:, j] * ((time - t) / h) ** j."""
-        z, degree, h = _core.ivp_polynomial(self._handle, self.n)
-        return z[:, : degree + 1].copy(order="F"), h
+        return _core.ivp_polynomial(self._handle, self.n, self._degree)
 
     def initial_slope(self) -> Vector:
         return _core.ivp_initial_slope(self._handle, self.n)

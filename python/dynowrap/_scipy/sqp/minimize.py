@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
 from dynowrap._base.arrays import finite_array
-from dynowrap._base.checks import non_negative
+from dynowrap._base.checks import choice, non_negative
 from dynowrap._base.limits import check_size
 from dynowrap._base.options import budget, seconds
 from dynowrap._base.status import Status
@@ -92,10 +92,9 @@ def slsqp(
         `constraints`, if infeasible). Without success, `x` is the best point found.
     """
     _warn_unused(unknown)
-    if variant not in VARIANTS:
-        raise ValueError(f"`variant` must be one of {VARIANTS}; got {variant!r}.")
+    method = VARIANTS.index(choice(variant, "variant", VARIANTS))
     tolerance = non_negative(ftol, "ftol") if ftol is not None else non_negative(1e-6 if tol is None else tol, "tol")
-    limits = budget(maxiter, "maxiter"), budget(maxls, "maxls", least=1)
+    maxiter, maxls = budget(maxiter, "maxiter"), budget(maxls, "maxls", least=1)
     noise = non_negative(noise, "noise")
     start = np.atleast_1d(finite_array(x0, "x0"))
     if start.ndim != 1 or not 1 <= len(start) <= MAX_UNKNOWNS:
@@ -110,12 +109,11 @@ def slsqp(
     with np.errstate(all="ignore"):
         program = Program(blocks, start, observe)
         check_size("unknowns times constraints", len(start) * (len(program.sources) - 1), MAX_JACOBIAN_ENTRIES)
-        counts = VARIANTS.index(variant), program.n_equalities, *limits, jac in ("3-point", "cs")
         outcome = _core.sqp_minimize(
-            id(program), start, lower, upper, steps[0], steps[1], program.differenced, counts, tolerance, noise,
-            *watch.arguments(),
+            id(program), start, lower, upper, *steps, jac in ("3-point", "cs"), program.differenced,
+            program.n_equalities, method, tolerance, noise, maxiter, maxls, *watch.arguments(),
         )  # fmt: skip
-    result = _result(program, *outcome)
+    result = _result(program, outcome)
     if disp and iprint >= 1:
         print(
             f"{result.message} (status {result.status})\n    cost {result.fun}, violation {result.maxcv:.3g}, after "
@@ -182,10 +180,8 @@ def scipy_observer(callback: Callable[..., Any] | None, *, verbose: bool) -> Cal
     return observe
 
 
-def _result(
-    program: Program, x: Vector, gradient: Vector, multipliers: Vector, conflicting: Any, figures: Vector, tally: Any
-) -> OptimizeResult:
-    status, iterations, gradients = tally.tolist()
+def _result(program: Program, outcome: tuple[Any, ...]) -> OptimizeResult:
+    status, x, cost, gradient, multipliers, conflicting, violation, stationarity, iterations, gradients = outcome
     if status == Status.TOO_LARGE:
         raise MemoryError(f"{len(x)} unknowns with {len(multipliers) - 1} constraints are too many for a dense SQP.")
     culprits = np.unique(program.owners[conflicting != 0]).tolist()
@@ -195,7 +191,7 @@ def _result(
     code, message = _ENDINGS[Status(status)]
     return OptimizeResult(
         x=x,
-        fun=float(figures[0]),
+        fun=cost,
         jac=gradient,
         success=status == Status.SUCCESS,
         status=code,
@@ -204,7 +200,7 @@ def _result(
         nfev=program.blocks[0].calls,
         njev=gradients,
         multipliers=multipliers[1:],
-        maxcv=float(figures[1]),
-        optimality=float(figures[2]),
+        maxcv=violation,
+        optimality=stationarity,
         conflicting=[k - 1 for k in culprits],
     )
