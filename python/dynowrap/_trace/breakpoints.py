@@ -3,15 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dynowrap._base.basis import Array
 from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.symbol import COMPARISONS, ON_NUMBERS
 
-Vector = NDArray[np.float64]
-
 MAX_CROSSINGS = 100_000  # Of one periodic switch. More are left to the integrator's error control.
-_IS_COMPARISON = frozenset(map(int, COMPARISONS))
 _PAIR_SWITCHES = (*COMPARISONS, Op.MINIMUM, Op.MAXIMUM)
 _SWITCHES = frozenset(map(int, (*_PAIR_SWITCHES, Op.ABS, Op.FLOOR, Op.LOOKUP)))
 
@@ -19,21 +16,21 @@ _SWITCHES = frozenset(map(int, (*_PAIR_SWITCHES, Op.ABS, Op.FLOOR, Op.LOOKUP)))
 class _Lines(NamedTuple):
     """`offset + slope * t` between each two `edges`; NaN where the function is no straight line."""
 
-    edges: Vector
-    slope: Vector
-    offset: Vector
+    edges: Array
+    slope: Array
+    offset: Array
 
-    def on(self, edges: Vector) -> "_Lines":
+    def on(self, edges: Array) -> "_Lines":
         """The same function on a finer partition."""
         piece = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         return _Lines(edges, self.slope[piece], self.offset[piece])
 
-    def inner_values(self) -> Vector:
+    def inner_values(self) -> Array:
         left, right = self.edges[:-1], self.edges[1:]
         inner = [(left + right) / 2, left + abs(left) + 1, right - abs(right) - 1]
         return self.offset + self.slope * np.select(list(np.isfinite(inner)), inner, 0.0)
 
-    def crossings(self, levels: Vector | None) -> Vector:
+    def crossings(self, levels: Array | None) -> Array:
         """Where the function passes one of the ascending `levels`, or any whole number."""
         sloped = np.flatnonzero(abs(self.slope) > 0)
         slope, offset = self.slope[sloped], self.offset[sloped]
@@ -50,7 +47,7 @@ class _Lines(NamedTuple):
 
 def times_between_comparisons(record: Record) -> list[float]:
     """A few values of input 0, spread over the pieces between its breakpoints, if the record compares anything."""
-    if not record.uses_any(_IS_COMPARISON):
+    if not record.uses_any(COMPARISONS):
         return []
     times = find_breakpoints(record, -np.inf, np.inf)
     if not len(times):
@@ -59,13 +56,13 @@ def times_between_comparisons(record: Record) -> list[float]:
     return ((edges[:-1] + edges[1:]) / 2)[:: len(times) // 8 + 1].tolist()
 
 
-def find_breakpoints(record: Record, start: float, end: float) -> Vector:
+def find_breakpoints(record: Record, start: float, end: float) -> Array:
     """The switches strictly between `start` and `end` whose arguments are piecewise linear in input 0 alone."""
     if not record.uses_any(_SWITCHES) or not start < end:
         return np.empty(0)
     span, zero = np.array([start, end], dtype=float), np.zeros(1)
     lines = {0: _Lines(span, zero + 1, zero)}
-    constants: dict[int, Vector] = {}
+    constants: dict[int, Array] = {}
     found = [np.empty(0)]
     for node, (op, a, b, c) in enumerate(record.code.tolist(), record.n_in):
         operands = operands_of(op, [a, b, c])
@@ -84,7 +81,7 @@ def find_breakpoints(record: Record, start: float, end: float) -> Vector:
     return times[np.diff(times, prepend=-np.inf) > 8 * np.spacing(abs(times))]
 
 
-def _propagate(op: int, arguments: list[_Lines], table: Vector) -> tuple[_Lines, Vector]:
+def _propagate(op: int, arguments: list[_Lines], table: Array) -> tuple[_Lines, Array]:
     edges = np.unique(np.concatenate([argument.edges for argument in arguments]))
     a, b = arguments[0].on(edges), arguments[-1].on(edges)
     knots, times = table[: len(table) // 2], np.empty(0)
@@ -98,7 +95,7 @@ def _propagate(op: int, arguments: list[_Lines], table: Vector) -> tuple[_Lines,
     return _Lines(edges, np.where(unknown, np.nan, slope), np.where(unknown, np.nan, offset)), times
 
 
-def _combine(op: int, arguments: list[_Lines], table: Vector) -> tuple[Vector, Vector]:
+def _combine(op: int, arguments: list[_Lines], table: Array) -> tuple[Array, Array]:
     """Slope and offset of an operation on pieces within which it does not switch."""
     a, b = arguments[0], arguments[-1]
     values = [argument.inner_values() for argument in arguments]

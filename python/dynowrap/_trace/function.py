@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._trace import TraceWarning
 from dynowrap._trace.arrays import InputArray
 from dynowrap._trace.breakpoints import find_breakpoints, times_between_comparisons
 from dynowrap._trace.model import Model, Vector
@@ -21,6 +20,7 @@ from dynowrap._trace.routes import attempts, describe
 from dynowrap._trace.signal import SIGNAL_CALLS, Signal, SignalCalls
 from dynowrap._trace.symbol import symbol_at
 from dynowrap._trace.tape import Tape, TooManyOperations
+from dynowrap._trace.tracing import TraceWarning
 
 _AGREEMENT = 1e-8
 _QUIET = contextvars.Context()

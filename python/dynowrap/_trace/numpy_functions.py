@@ -7,7 +7,7 @@ import numpy as np
 
 from dynowrap._trace import elementary, linear_algebra, tables
 from dynowrap._trace.arrays import FUNCTIONS, SymbolArray, elementwise, matmul, objects
-from dynowrap._trace.elementary import select
+from dynowrap._trace.elementary import maximum, minimum, select
 
 
 def _array(values: Any) -> Any:
@@ -56,8 +56,7 @@ def _piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **options:
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    at_least, at_most = elementary.maximum, elementary.minimum
-    for function, bound in (at_least, a_min), (at_least, min), (at_most, a_max), (at_most, max):
+    for function, bound in (maximum, a_min), (maximum, min), (minimum, a_max), (minimum, max):
         a = a if bound is None else elementwise(function, a, bound)
     if out is not None:
         out[...] = a

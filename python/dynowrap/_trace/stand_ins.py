@@ -15,6 +15,7 @@ from dynowrap._trace.arrays import InputArray, call_library, elementwise, has_sy
 from dynowrap._trace.elementary import UFUNCS, Scalar, select
 from dynowrap._trace.symbol import Symbol, is_live
 
+_MAX_DEGREE = 5  # Of an interp1d; SciPy names its kinds up to 3.
 _DOMAINS: dict[str, Callable[..., Scalar]] = {
     "sqrt": lambda a: a >= 0,
     **dict.fromkeys(["log", "log2", "log10"], lambda a, *_: a > 0),
@@ -176,18 +177,22 @@ def _spline(pieces: Any, x: Any) -> Any:
 
 
 def _interp1d(table: Any, x: Any) -> Any:
-    from scipy.interpolate import make_interp_spline
-
-    # SciPy has no public record of the kind. Should these names go, the function runs as a callback.
-    if table._kind == "previous":
-        inside = elementwise(lambda point: tables.lookup(point, table.x[1:], table.y), x)
-    elif table._kind in ("linear", "spline"):
-        inside = _spline(
-            _pieces(table._spline if table._kind == "spline" else make_interp_spline(table.x, table.y, 1)), x
-        )
-    else:
-        raise ValueError(f"interp1d of kind {table._kind!r} has no traced version")
-    if isinstance(table.fill_value, str):
-        return np.where(_operand(x) < table.x[0], math.nan, inside) if table._kind == "previous" else inside
+    inside = _interp1d_inside(table, x)
+    if isinstance(table.fill_value, str):  # "extrapolate", which some kinds cannot do to the left.
+        return np.where(_operand(x) < table.x[0], math.nan, inside) if np.isnan(table(table.x[0] - 1)) else inside
     below, above = (math.nan, math.nan) if table.bounds_error else table(table.x[[0, -1]] + [-math.inf, math.inf])
     return np.where(_operand(x) < table.x[0], below, np.where(_operand(x) > table.x[-1], above, inside))
+
+
+def _interp1d_inside(table: Any, x: Any) -> Any:
+    """SciPy has no public record of the kind, so the values at more points than fix a piece must tell it."""
+    from scipy.interpolate import make_interp_spline
+
+    values = table(probes := np.linspace(table.x[:-1], table.x[1:], _MAX_DEGREE + 2))
+    if np.array_equal(values, table.y[np.searchsorted(table.x[1:], probes, side="right")]):
+        return elementwise(lambda point: tables.lookup(point, table.x[1:], table.y), x)
+    for degree in range(1, min(_MAX_DEGREE + 1, len(table.x))):
+        spline = make_interp_spline(table.x, table.y, degree)
+        if np.abs(spline(probes) - values).max() <= 64 * np.spacing(np.abs(values).max()):
+            return _spline(_pieces(spline), x)
+    raise ValueError("this kind of interp1d has no traced version")

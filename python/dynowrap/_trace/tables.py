@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from dynowrap._base.basis import Array
 from dynowrap._trace.arrays import elementwise, has_symbols, objects
 from dynowrap._trace.elementary import Scalar, select
 from dynowrap._trace.record import Op
 from dynowrap._trace.symbol import is_live, symbol_at
 
-Vector = NDArray[np.float64]
 
-
-def lookup(x: Scalar, knots: Vector, values: Vector) -> Scalar:
+def lookup(x: Scalar, knots: Array, values: Array) -> Scalar:
     """`values[i]`, where i counts the ascending `knots` at or below `x`."""
     if not is_live(x) or not len(knots):
         return float(values[np.searchsorted(knots, float(x), side="right") if len(knots) else 0])
@@ -22,7 +21,7 @@ def lookup(x: Scalar, knots: Vector, values: Vector) -> Scalar:
     return symbol_at(x.tape, x.tape.append(Op.LOOKUP, x.node, start, len(knots)))
 
 
-def piecewise_polynomial(x: Scalar, knots: Vector, origins: Vector, coefficients: Sequence[Vector]) -> Scalar:
+def piecewise_polynomial(x: Scalar, knots: Array, origins: Array, coefficients: Sequence[Array]) -> Scalar:
     """On each piece of a lookup, a polynomial in the distance from that piece's origin; highest power first."""
     distance, result = x - lookup(x, knots, origins), lookup(x, knots, coefficients[0])
     for row in coefficients[1:]:

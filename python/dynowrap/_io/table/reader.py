@@ -10,11 +10,11 @@ from numbers import Integral
 
 import numpy as np
 
+from dynowrap._base.basis import Array
 from dynowrap._io.table.cells import Column, TableError, fold, is_gap, read_numbers, without_unit
 from dynowrap._io.table.layout import find_columns, matches, time_candidates
 from dynowrap._io.table.text import read_text, split_rows
 from dynowrap._io.table.timestamps import is_clock, is_timestamp, read_timestamps
-from dynowrap._trace.model import Vector
 
 _EARLIEST_SERIAL_DATE = 20_000  # 1954, as spreadsheets count days.
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -42,7 +42,7 @@ class Dialect:
 
 def read_table(
     path: str | os.PathLike[str], time: str | int | None, columns: Sequence[str | int] | None, dialect: Dialect
-) -> tuple[Vector, Vector, tuple[str, ...] | None]:
+) -> tuple[Array, Array, tuple[str, ...] | None]:
     """Times, measurements and the names of the measurements."""
     wanted = [key for key in (time, *(columns or ())) if isinstance(key, str)]
     try:
@@ -134,7 +134,7 @@ def _numeric_times(clock: Column, t: list[float], dialect: Dialect) -> list[floa
     return [instant - (dialect.origin or 0) for instant in t]
 
 
-def _convert(clock: Column, measured: list[Column], delimiter: str, dialect: Dialect) -> tuple[Vector, Vector]:
+def _convert(clock: Column, measured: list[Column], delimiter: str, dialect: Dialect) -> tuple[Array, Array]:
     if not measured:
         raise TableError(clock.lines[0], "there are times but no measurements. Check the delimiter.")
     first = next((cell for cell in clock.cells if not is_gap(cell)), "")
