@@ -1,4 +1,5 @@
-!> The operations of graphs and tapes. Up to `op_lookup`, `dynowrap._trace.record.Op` has the same numbers.
+!> The operations of graphs and tapes. Up to `op_remainder`, `dynowrap._trace.record.Op` has the same numbers,
+!> and says what each means. Records are pickled, so those numbers never change.
 module dynowrap_operations
    implicit none (type, external)
    private
@@ -12,9 +13,12 @@ module dynowrap_operations
                                  op_asin = 24, op_acos = 25, op_atan = 26, op_sinh = 27, op_cosh = 28, op_tanh = 29, &
                                  op_asinh = 30, op_acosh = 31, op_atanh = 32, op_erf = 33
    integer, parameter, public :: op_select = 34, op_lookup = 35
-   integer, parameter, public :: op_input = 36
-   integer, parameter, public :: op_dot = 37  !! A sum of products, plus an addend.
+   integer, parameter, public :: op_erfc = 36, op_cbrt = 37, op_log2 = 38, op_log10 = 39
+   integer, parameter, public :: op_hypot = 40, op_or_else = 41, op_quotient = 42
+   integer, parameter, public :: op_remainder = 43
+   integer, parameter, public :: op_input = 44
+   integer, parameter, public :: op_dot = 45  !! A sum of products, plus an addend.
    !> On tapes only.
-   integer, parameter, public :: op_output = 38, op_multiply_add = 39, op_multiply_subtract = 40, &
-                                 op_subtract_product = 41
+   integer, parameter, public :: op_output = 46, op_multiply_add = 47, op_multiply_subtract = 48, &
+                                 op_subtract_product = 49
 end module dynowrap_operations

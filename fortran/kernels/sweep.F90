@@ -6,7 +6,7 @@ module dynowrap_sweep
       op_input, op_less, op_less_equal, op_log, op_log1p, op_lookup, op_maximum, &
       op_minimum, op_multiply, op_multiply_add, op_multiply_subtract, op_negate, op_output, &
       op_power, op_select, op_sin, op_sinh, op_sqrt, op_subtract, op_subtract_product, &
-      op_tan, op_tanh
+      op_tan, op_tanh, op_cbrt, op_erfc, op_hypot, op_log10, op_log2, op_or_else, op_quotient, op_remainder
    implicit none (type, external)
    private
    public :: sweep
@@ -25,6 +25,18 @@ module dynowrap_sweep
          implicit none (type, external)
          real(wp), value :: x
       end function log1p
+
+      pure real(wp) function cbrt(x) bind(c)
+         import :: wp
+         implicit none (type, external)
+         real(wp), value :: x
+      end function cbrt
+
+      pure real(wp) function log2(x) bind(c)
+         import :: wp
+         implicit none (type, external)
+         real(wp), value :: x
+      end function log2
    end interface
 contains
    !> An instruction is (operation, target, a, b, c). The pairs of a dot product follow it; b counts them.
@@ -78,6 +90,14 @@ contains
             r(:, result) = [(expm1(r(i, a)), i=1, lanes)]
          case (op_log1p)
             r(:, result) = [(log1p(r(i, a)), i=1, lanes)]
+         case (op_cbrt)
+            r(:, result) = [(cbrt(r(i, a)), i=1, lanes)]
+         case (op_log2)
+            r(:, result) = [(log2(r(i, a)), i=1, lanes)]
+         case (op_quotient)
+            r(:, result) = [(quotient(r(i, a), r(i, b)), i=1, lanes)]
+         case (op_remainder)
+            r(:, result) = [(remainder(r(i, a), r(i, b), r(i, c)), i=1, lanes)]
          case (op_add)
             !$omp simd
             do i = 1, lanes
@@ -228,6 +248,26 @@ contains
             do i = 1, lanes
                r(i, result) = erf(r(i, a))
             end do
+         case (op_erfc)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = erfc(r(i, a))
+            end do
+         case (op_log10)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = log10(r(i, a))
+            end do
+         case (op_hypot)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = hypot(r(i, a), r(i, b))
+            end do
+         case (op_or_else)
+            !$omp simd
+            do i = 1, lanes
+               r(i, result) = merge(r(i, a), r(i, b), r(i, a) == r(i, a))
+            end do
          case (op_multiply_add)
             !$omp simd
             do i = 1, lanes
@@ -255,6 +295,45 @@ contains
          end select
       end do
    end subroutine sweep
+
+   !> Python's divmod. It starts from the exact remainder, so 1 // 0.1 is 9 although 1/0.1 rounds to 10.
+   pure subroutine divide_whole(a, b, whole, rest)
+      real(wp), intent(in) :: a, b
+      real(wp), intent(out) :: whole, rest
+
+      rest = mod(a, b)
+      whole = a/b
+      if (b == 0) return
+      whole = (a - rest)/b
+      if (rest /= 0 .and. (rest < 0 .neqv. b < 0)) then
+         rest = rest + b
+         whole = whole - 1
+      end if
+      ! Only rounding keeps it from being whole. Halves go down.
+      if (whole - anint(whole) == -0.5_wp) whole = whole - 0.5_wp
+      whole = sign(anint(whole), a/b)
+      rest = sign(rest, b)
+   end subroutine divide_whole
+
+   !> a/b, moved by its rounding error where that makes its floor a // b.
+   pure real(wp) function quotient(a, b)
+      real(wp), intent(in) :: a, b
+      real(wp) :: whole, rest
+
+      call divide_whole(a, b, whole, rest)
+      quotient = a/b
+      if (quotient >= whole + 1) quotient = nearest(whole + 1, -1.0_wp)
+      if (.not. quotient > whole .or. b == 0) quotient = whole
+   end function quotient
+
+   !> a - b*times, which is exactly a % b if `times` is a // b.
+   pure real(wp) function remainder(a, b, times) result(rest)
+      real(wp), intent(in) :: a, b, times
+      real(wp) :: whole
+
+      call divide_whole(a, b, whole, rest)
+      if (whole /= times) rest = rest + b*(whole - times)
+   end function remainder
 
    pure integer function knots_up_to(x, knots) result(low)
       real(wp), intent(in) :: x, knots(:)

@@ -9,7 +9,8 @@ module dynowrap_derivatives
                                   op_cos, op_cosh, op_divide, op_equal, op_erf, op_exp, op_expm1, op_floor, op_input, &
                                   op_less, op_less_equal, op_log, op_log1p, op_lookup, op_maximum, op_minimum, &
                                   op_multiply, op_negate, op_power, op_select, op_sin, op_sinh, op_sqrt, op_subtract, &
-                                  op_tan, op_tanh
+                                  op_tan, op_tanh, op_cbrt, op_erfc, op_hypot, op_log10, op_log2, op_or_else, &
+                                  op_quotient, op_remainder
    implicit none (type, external)
    private
    public :: jacobian_of, hessian_of
@@ -138,7 +139,7 @@ contains
       logical, intent(in) :: needed(2)
       integer, intent(out) :: factors(2), condition
       type(node_t) :: node
-      integer :: shared, other
+      integer :: shared, other, side
 
       node = graph%nodes(k)
       factors = one
@@ -147,7 +148,22 @@ contains
       case (op_add, op_subtract)
       case (op_multiply)
          factors = [node%b, node%a]
-      case (op_divide)
+         do side = 1, 2
+            if (.not. graph%is_constant(factors(side))) cycle
+            if (graph%value_of(factors(side)) == 0) factors(side) = zero  ! A literal zero would fill the Jacobian.
+         end do
+      case (op_remainder)
+         factors(2) = graph%negate(node%c)
+      case (op_hypot)
+         ! Zero at the origin, so that drag, v |v|, has a derivative at rest.
+         shared = graph%apply(op_equal, k, zero)
+         other = graph%divide(node%a, k)
+         factors(1) = graph%choose(shared, zero, other)
+         other = graph%divide(node%b, k)
+         factors(2) = graph%choose(shared, zero, other)
+      case (op_or_else)
+         condition = graph%apply(op_equal, node%a, node%a)
+      case (op_divide, op_quotient)
          factors(1) = graph%divide(one, node%b)
          if (needed(2)) factors(2) = graph%negate(graph%multiply(k, factors(1)))
       case (op_power)
@@ -192,6 +208,12 @@ contains
          slope = graph%apply(op_exp, x)
       case (op_log)
          slope = graph%divide(one, x)
+      case (op_log2, op_log10)
+         slope = graph%divide(graph%constant(1/log(merge(2.0_wp, 10.0_wp, op == op_log2))), x)
+      case (op_cbrt)
+         part = graph%multiply(y, y)
+         part = graph%add(part, graph%constant(root_floor))
+         slope = graph%divide(graph%constant(1/3.0_wp), part)
       case (op_log1p)
          slope = graph%divide(one, graph%add(one, x))
       case (op_sin)
@@ -206,9 +228,10 @@ contains
          slope = graph%apply(op_sinh, x)
       case (op_tanh)
          slope = graph%subtract(one, graph%multiply(y, y))
-      case (op_erf)
+      case (op_erf, op_erfc)
          part = graph%apply(op_exp, graph%negate(graph%multiply(x, x)))
          slope = graph%multiply(graph%constant(2/sqrt(acos(-1.0_wp))), part)
+         if (op == op_erfc) slope = graph%negate(slope)
       case (op_atan, op_asinh)
          slope = graph%add(one, graph%multiply(x, x))
          if (op == op_asinh) slope = graph%apply(op_sqrt, slope)

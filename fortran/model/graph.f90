@@ -3,11 +3,12 @@ module dynowrap_graph
    use, intrinsic :: iso_fortran_env, only: int64
    use dynowrap_dispatch, only: sweep_scalar
    use dynowrap_kinds, only: wp
-   use dynowrap_operations, only: op_add, op_constant, op_divide, op_dot, op_equal, op_erf, op_input, op_lookup, &
-                                  op_multiply, op_negate, op_output, op_power, op_select, op_sqrt, op_subtract
+   use dynowrap_operations, only: op_add, op_constant, op_divide, op_dot, op_equal, op_erf, op_erfc, op_floor, &
+                                  op_hypot, op_input, op_less, op_log10, op_lookup, op_multiply, op_negate, op_output, &
+                                  op_power, op_quotient, op_remainder, op_select, op_sqrt, op_subtract
    implicit none (type, external)
    private
-   public :: operand_count, grow
+   public :: operand_count, is_step, operation_value, grow
 
    integer, parameter, public :: zero = 1, one = 2
    !> Of nodes, and of the factors in all dot products; about a gigabyte together.
@@ -27,7 +28,7 @@ module dynowrap_graph
       real(wp), allocatable :: tables(:)
       integer, allocatable, private :: slots(:)
    contains
-      procedure, non_overridable :: start, input, constant, is_constant, value_of
+      procedure, non_overridable :: start, input, constant, literal, is_constant, value_of
       procedure, non_overridable :: apply, add, subtract, multiply, divide, negate, choose, dot
       procedure, non_overridable :: mark_operands, copy_from
    end type graph_t
@@ -37,16 +38,38 @@ contains
       integer, intent(in) :: op
 
       select case (op)
-      case (op_add:op_equal)
+      case (op_add:op_equal, op_hypot:op_quotient)
          operand_count = 2
-      case (op_negate:op_erf, op_lookup)
+      case (op_negate:op_erf, op_lookup, op_erfc:op_log10)
          operand_count = 1
-      case (op_select)
+      case (op_select, op_remainder)
          operand_count = 3
       case default
          operand_count = 0
       end select
    end function operand_count
+
+   !> Whether an operation is constant between its jumps: a comparison, a floor or a lookup.
+   elemental logical function is_step(op)
+      integer, intent(in) :: op
+
+      is_step = (op >= op_less .and. op <= op_equal) .or. op == op_floor .or. op == op_lookup
+   end function is_step
+
+   !> What a tape computes for an operation on numbers, other than a lookup.
+   real(wp) function operation_value(op, a, b, c)
+      integer, intent(in) :: op
+      real(wp), intent(in) :: a, b, c
+      real(wp) :: registers(4), found(1), unused(1)
+      integer :: code(10)
+
+      code = [op, 4, 1, 2, 3, op_output, 1, 4, 0, 0]
+      registers = [a, b, c, 0.0_wp]
+      unused = 0
+      found = 0
+      call sweep_scalar(size(code), code, 1, unused, size(registers), registers, 1, 1, unused, 1, found)
+      operation_value = found(1)
+   end function operation_value
 
    !> Make room for `needed` entries, keeping those present.
    subroutine grow(array, needed, failed)
@@ -155,6 +178,16 @@ contains
       constant = intern(self, node_t(op_constant, bits(1), bits(2), 0))
    end function constant
 
+   !> A constant that no rule simplifies away. Unlike `zero`, it has a sign, and its product with NaN is NaN.
+   integer function literal(self, value)
+      class(graph_t), intent(inout) :: self
+      real(wp), intent(in) :: value
+      integer :: bits(2)
+
+      bits = transfer(value, bits)
+      literal = intern(self, node_t(op_constant, bits(1), bits(2), 1))
+   end function literal
+
    pure logical function is_constant(self, node)
       class(graph_t), intent(in) :: self
       integer, intent(in) :: node
@@ -190,7 +223,7 @@ contains
          node = self%negate(a)
       case (op_select)
          node = self%choose(a, b, c)
-      case (op_lookup)
+      case (op_lookup, op_remainder)
          node = intern(self, node_t(op, a, b, c))
       case default
          if (operand_count(op) == 1) then
@@ -204,15 +237,9 @@ contains
    integer function fold_or_intern(self, op, a, b) result(node)
       type(graph_t), intent(inout) :: self
       integer, value :: op, a, b
-      real(wp) :: registers(3), folded(1), unused(1)
 
       if (self%is_constant(a) .and. self%is_constant(b)) then
-         registers = [self%value_of(a), self%value_of(b), 0.0_wp]
-         unused = 0
-         folded = 0
-         call sweep_scalar(10, [op, 3, 1, 2, 0, op_output, 1, 3, 0, 0], 1, unused, 3, registers, 1, &
-                           1, unused, 1, folded)
-         node = self%constant(folded(1))
+         node = self%constant(operation_value(op, self%value_of(a), self%value_of(b), 0.0_wp))
       else
          node = intern(self, node_t(op, a, b, 0))
       end if
@@ -316,8 +343,10 @@ contains
       class(graph_t), intent(inout) :: self
       integer, value :: condition, if_true, if_false
 
-      if (self%is_constant(condition) .or. if_true == if_false) then
-         node = merge(if_false, if_true, condition == zero)
+      if (if_true == if_false) then
+         node = if_true
+      else if (self%is_constant(condition)) then
+         node = merge(if_false, if_true, self%value_of(condition) == 0)
       else
          node = intern(self, node_t(op_select, condition, if_true, if_false))
       end if

@@ -7,6 +7,7 @@ core_sources += files(
   'jets.f90',
   'linearisation.f90',
   'model.f90',
+  'record.f90',
   'tape.f90',
   'traced_model.f90',
 )

@@ -2,7 +2,7 @@
 module dynowrap_tape
    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
    use dynowrap_dispatch, only: kernels, kernels_t, lanes, sweep_scalar
-   use dynowrap_graph, only: graph_t, node_t, operand_count, zero
+   use dynowrap_graph, only: graph_t, node_t, is_step, operand_count, zero
    use dynowrap_kinds, only: wp
    use dynowrap_operations, only: op_add, op_constant, op_dot, op_input, op_lookup, op_multiply, op_multiply_add, &
                                   op_multiply_subtract, op_output, op_subtract, op_subtract_product
@@ -26,6 +26,8 @@ module dynowrap_tape
    !> The state of one layout.
    type :: layout_t
       integer, allocatable :: uses(:), register(:), free(:), first_output(:), next_output(:)
+      !> Nonzero where a step depends on the node. Fused, 0.1*10 - 1 > 0 would hold, against the plain function.
+      integer, allocatable :: tested(:)
       integer :: n_free = 0
    end type layout_t
 contains
@@ -50,6 +52,7 @@ contains
       allocate (layout%uses(n), source=0, stat=error)
       if (error == 0) allocate (layout%register(n), source=0, stat=error)
       if (error == 0) allocate (layout%first_output(n), source=0, stat=error)
+      if (error == 0) allocate (layout%tested(n), source=0, stat=error)
       if (error == 0) allocate (layout%free(n), stat=error)
       if (error == 0) allocate (layout%next_output(size(outputs)), stat=error)
       if (error /= 0) return
@@ -60,6 +63,8 @@ contains
          layout%first_output(outputs(k)) = k
       end do
       call graph%mark_operands(layout%uses)
+      where (layout%uses /= 0 .and. is_step(graph%nodes(:n)%op)) layout%tested = 1
+      call graph%mark_operands(layout%tested)
       allocate (self%code(instruction_length*(count(layout%uses /= 0) + count(outputs /= 0)) + graph%n_factors), &
                 stat=error)
       if (error /= 0) return
@@ -177,6 +182,7 @@ contains
 
       node = graph%nodes(k)
       if (node%op /= op_add .and. node%op /= op_subtract) return
+      if (layout%tested(k) /= 0) return
       if (is_fusable(graph, layout, node%b)) then
          node = node_t(merge(op_multiply_add, op_subtract_product, node%op == op_add), &
                        graph%nodes(node%b)%a, graph%nodes(node%b)%b, node%a)

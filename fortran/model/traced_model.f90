@@ -1,10 +1,10 @@
 !> A model behind which stands the graph of a traced function.
 module dynowrap_traced_model
    use dynowrap_derivatives, only: hessian_of, jacobian_of, pattern_t
-   use dynowrap_graph, only: graph_t, operand_count
+   use dynowrap_graph, only: graph_t
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_model, only: model_t
-   use dynowrap_operations, only: op_constant, op_lookup
+   use dynowrap_record, only: is_valid, read_record
    use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite, status_too_large
    use dynowrap_tape, only: tape_t
    implicit none (type, external)
@@ -30,37 +30,12 @@ contains
       real(wp), intent(in) :: constants(0:)
       logical, intent(in) :: varies(:)
       integer, intent(out) :: status
-      integer :: image(0:size(varies) + size(code, 2) - 1), fields(3), k, op, n
 
       call self%set_shape(varies, size(outputs))
       self%exact = .true.
-      if (any(code(1, :) == op_lookup)) then
-         call self%graph%start(constants)
-      else
-         call self%graph%start([real(wp) ::])
-      end if
-      do k = 1, self%n_in
-         image(k - 1) = self%graph%input(k)
-      end do
       status = status_bad_argument
-      do k = self%n_in, ubound(image, 1)
-         op = code(1, k - self%n_in + 1)
-         fields = code(2:, k - self%n_in + 1)
-         n = operand_count(op)
-         if (op < op_constant .or. op > op_lookup .or. any(fields < 0) .or. any(fields(:n) >= k)) return
-         if (op == op_constant) then
-            if (fields(1) >= size(constants)) return
-            image(k) = self%graph%constant(constants(fields(1)))
-            cycle
-         else if (op == op_lookup) then
-            if (fields(2) + 2*real(fields(3), wp) >= size(constants)) return
-            fields(2) = fields(2) + 1
-         end if
-         fields(:n) = image(fields(:n))
-         image(k) = self%graph%apply(op, fields(1), fields(2), fields(3))
-      end do
-      if (any(outputs < 0 .or. outputs >= size(image))) return
-      self%outputs = image(outputs)
+      if (.not. is_valid(self%n_in, code, size(constants), outputs)) return
+      call read_record(self%n_in, code, constants, outputs, self%graph, self%outputs)
       call jacobian_of(self%graph, self%outputs, varies, self%first)
       self%rows = self%first%rows
       self%columns = self%first%columns

@@ -1,5 +1,6 @@
 """Arrays of symbols, and how NumPy's ufuncs and functions reach their traced versions."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,8 +8,17 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from dynowrap._trace.elementary import UFUNCS, select
-from dynowrap._trace.symbol import NUMBERS, Symbol, is_condition, is_live
+from dynowrap._trace.elementary import UFUNCS, as_ufunc, select, truth
+from dynowrap._trace.symbol import (
+    NUMBERS,
+    Symbol,
+    as_number,
+    as_numpy,
+    as_python,
+    is_condition,
+    is_live,
+    is_surely_finite,
+)  # fmt: skip
 from dynowrap._trace.tape import Untraceable
 
 Objects = NDArray[Any]
@@ -20,6 +30,11 @@ _REFLECTED = {
     np.add: Symbol.__radd__, np.subtract: Symbol.__rsub__, np.multiply: Symbol.__rmul__, np.divide: Symbol.__rtruediv__
 }  # fmt: skip
 _IDENTITIES = {"logical_and": True, "logical_or": False}
+# On objects these compare with `<` alone, and so miss NumPy's rule that NaN comes last.
+_ORDERING = frozenset({
+    np.argmax, np.argmin, np.argsort, np.sort, np.partition, np.argpartition, np.median, np.percentile, np.quantile,
+    np.searchsorted, np.digitize, np.unique,
+})  # fmt: skip
 # These write into their argument or return a view of it, so they must not be given a numeric copy.
 _ALIASING = frozenset({
     np.asarray, np.asanyarray, np.ascontiguousarray, np.atleast_1d, np.atleast_2d, np.copyto, np.fill_diagonal,
@@ -35,10 +50,22 @@ def objects(values: Any) -> Objects:
 def symbolic(value: Any) -> Any:
     """`value` with its arrays of objects viewed as `SymbolArray`s."""
     if type(value) is np.ndarray and value.dtype == object:
-        return value.view(SymbolArray) if value.ndim else value[()]
+        return _of_one_type(value.view(SymbolArray)) if value.ndim else as_numpy(value[()])
     if type(value) in (tuple, list):
         return type(value)(map(symbolic, value))
-    return value
+    return as_numpy(value) if type(value) is Symbol else value
+
+
+def _of_one_type(array: Any) -> Any:
+    """Among numbers, truth values become numbers."""
+    entries = objects(array)
+    if 0 < sum(map(is_condition, entries.flat)) < entries.size:
+        return as_numbers(entries)
+    return array
+
+
+def as_numbers(values: Any) -> Any:
+    return elementwise(as_number, values)
 
 
 def has_symbols(value: Any) -> bool:
@@ -78,8 +105,13 @@ def matmul(a: Any, b: Any) -> Any:
     return symbolic(np.matmul(objects(a), objects(b)))
 
 
+@functools.cache
+def _traced(ufunc: np.ufunc) -> Callable[..., Any] | None:
+    return as_ufunc(ufunc.__name__, ufunc) if ufunc.__name__ in UFUNCS else None
+
+
 def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-    function = UFUNCS.get(ufunc.__name__)
+    function = _traced(ufunc)
     if function and method == "__call__" and not options:
         if len(inputs) == 1 and type(inputs[0]) is Symbol:
             return function(inputs[0])
@@ -110,19 +142,24 @@ def _ufunc_result(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options
     if not has_symbols(inputs):
         result = getattr(ufunc, method)(*numeric(inputs), **options)
         return writable(result)
-    for option in ("dtype", "casting"):
-        options.pop(option, None)
+    options.pop("casting", None)
+    dtype = options.pop("dtype", None)
+    if dtype is not None and np.dtype(dtype) not in (float, object) and not all(map(is_mask, inputs)):
+        raise Untraceable(f"`{name}` is traced for floats only; got dtype {np.dtype(dtype)}")
+    counts = method in ("reduce", "accumulate") and ufunc in (np.add, np.multiply)
+    if counts or (dtype is not None and np.dtype(dtype).kind in "fiu"):
+        inputs = tuple(as_numbers(operand) if is_mask(operand) else operand for operand in inputs)
     if ufunc is np.matmul:
         return matmul(*inputs)
-    if ufunc is np.add and method == "__call__" and all(map(is_mask, inputs)):
-        ufunc, name = np.logical_or, "logical_or"
+    if name.startswith("logical_") and method != "__call__":
+        inputs = tuple(elementwise(_as_truth, operand) for operand in inputs)
     if name == "vecdot":
         return np.multiply(*inputs).sum(**{"axis": -1, **options})
-    if name not in UFUNCS:
+    if not (function := _traced(ufunc)):
         raise Untraceable(f"`{name}` has no traced version")
-    if ufunc not in _OWN_LOOP:
+    if ufunc not in _OWN_LOOP or any(map(is_mask, inputs)):
         identity = {"identity": _IDENTITIES.get(name)} if ufunc.nin == 2 else {}
-        ufunc = np.frompyfunc(UFUNCS[name], ufunc.nin, 1, **identity)
+        ufunc = np.frompyfunc(function, ufunc.nin, 1, **identity)
     return symbolic(getattr(ufunc, method)(*map(objects, inputs), **options))
 
 
@@ -141,12 +178,38 @@ def call_library(function: Any, /, *arguments: Any, **options: Any) -> Any:
     """Call a function of NumPy or SciPy: on numbers, by its traced version, or by its own code on objects."""
     own_code = getattr(function, "_implementation", function)
     if has_symbols((*arguments, *options.values())):
-        return symbolic(FUNCTIONS.get(function, own_code)(*arguments, **options))
+        if function in _ORDERING:
+            _refuse_nan(function.__name__, *arguments[:2])
+        return symbolic(FUNCTIONS.get(function, own_code)(*map(_mask_from_list, arguments), **options))
     if function in _ALIASING and arguments and isinstance(arguments[0], InputArray):
         return symbolic(FUNCTIONS.get(function, own_code)(*arguments, **options))
     if options.get("out") is not None:
         return own_code(*arguments, **options)
     return writable(own_code(*numeric(arguments), **{name: numeric(value) for name, value in options.items()}))
+
+
+def _refuse_nan(name: str, *arrays: Any) -> None:
+    if not all(is_surely_finite(entry) for array in arrays for entry in objects(array).flat if is_live(entry)):
+        raise Untraceable(f"`{name}` is traced only for values that cannot be NaN")
+
+
+def _mask_from_list(value: Any) -> Any:
+    """A list of truth values as the mask that NumPy would make of it; anything else as it is."""
+
+    def holds_truths(entry: Any) -> bool:
+        return bool(entry) and all(map(holds_truths, entry)) if type(entry) in (list, tuple) else is_condition(entry)
+
+    if type(value) in (list, tuple) and holds_truths(value) and has_symbols(value):
+        return elementwise(as_numpy, value)
+    return value
+
+
+def _ordering_method(name: str) -> Callable[..., Any]:
+    def method(self: Any, *arguments: Any, **options: Any) -> Any:
+        _refuse_nan(name, self, *arguments[:1])
+        return getattr(np.ndarray, name)(self, *arguments, **options)
+
+    return method
 
 
 class InputArray(np.ndarray):
@@ -155,9 +218,17 @@ class InputArray(np.ndarray):
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function  # type: ignore[assignment]
 
+    argmax, argmin, argsort, sort = map(_ordering_method, ("argmax", "argmin", "argsort", "sort"))
+
+    def item(self, *index: Any) -> Any:
+        return as_python(np.ndarray.item(self, *index))
+
+    def tolist(self) -> Any:
+        return objects(np.frompyfunc(as_python, 1, 1)(objects(self))).tolist()
+
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
         if np.dtype(dtype) in (float, object) or (np.dtype(dtype).kind == "i" and is_mask(self) and has_symbols(self)):
-            return symbolic(objects(self) * 1.0) if is_mask(self) else self.copy()
+            return as_numbers(self) if is_mask(self) else self.copy()
         return objects(self).astype(dtype)
 
 
@@ -167,12 +238,22 @@ class SymbolArray(InputArray):
     def __getitem__(self, index: Any) -> Any:
         if type(index) is not int and is_mask(index) and index.shape == self.shape:
             return Selection(self.copy(), index)
-        return super().__getitem__(_decided(index))
+        return as_numpy(super().__getitem__(_decided(index)))
 
     def __setitem__(self, index: Any, value: Any) -> None:
+        if type(value) is not Selection:  # The array keeps its type.
+            value = self._converted(value)
         if type(index) is not int and is_mask(index) and index.shape == self.shape and (whole := _whole(value, index)):
             index, value = ..., elementwise(select, index, *whole, self)
         super().__setitem__(_decided(index), value[()] if type(value) is SymbolArray and not value.ndim else value)
+
+    def _converted(self, value: Any) -> Any:
+        convert = _as_truth if is_mask(self) else as_number
+        return convert(value) if type(value) is Symbol or np.isscalar(value) else elementwise(convert, value)
+
+
+def _as_truth(value: Any) -> Any:
+    return value if is_condition(value) else truth(value)
 
 
 def _decided(index: Any) -> Any:

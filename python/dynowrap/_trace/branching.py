@@ -14,7 +14,7 @@ from dynowrap._trace.elementary import select
 from dynowrap._trace.origins import is_library
 from dynowrap._trace.paths import HIDDEN_STATE, Explorer, Path
 from dynowrap._trace.results import MissingResult, is_domain_error
-from dynowrap._trace.symbol import Symbol, node_of, symbol_at
+from dynowrap._trace.symbol import Symbol, is_condition, node_of, symbol_at
 from dynowrap._trace.tape import Tape
 from dynowrap._trace.twins import ATOMS, Twins, contents
 
@@ -125,7 +125,9 @@ class BranchingTrace:
                 return type(a)(join(condition, *pair) for pair in zip(a, b, strict=True))
             if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.shape == b.shape:
                 return elementwise(select, condition, a, b)
-            if not all(isinstance(side, (Symbol, float, int)) for side in (a, b)):
+            if not all(isinstance(side, (Symbol, float, int, np.bool_)) for side in (a, b)):
+                raise CannotJoin(helper.__code__)
+            if is_condition(a) != is_condition(b):
                 raise CannotJoin(helper.__code__)
             self.joined_helper = True
             return select(condition, a, b)

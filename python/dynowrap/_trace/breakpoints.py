@@ -104,7 +104,11 @@ def _combine(op: int, arguments: list[_Lines], table: Array) -> tuple[Array, Arr
         return ON_NUMBERS[op](a.slope, b.slope), ON_NUMBERS[op](a.offset, b.offset)
     if op == Op.MULTIPLY:
         return np.where(a.slope * b.slope == 0, a.slope * b.offset + a.offset * b.slope, np.nan), a.offset * b.offset
-    if op == Op.DIVIDE:
+    if op == Op.REMAINDER:
+        return _combine(Op.SUBTRACT, [a, _Lines(a.edges, *_combine(Op.MULTIPLY, arguments[1:], table))], table)
+    if op == Op.OR_ELSE:
+        return a.slope, a.offset
+    if op in (Op.DIVIDE, Op.QUOTIENT):
         return np.where(b.slope == 0, a.slope / b.offset, np.nan), a.offset / b.offset
     if op in (Op.NEGATE, Op.ABS):
         sign = -1.0 if op == Op.NEGATE else np.sign(values[0])
@@ -117,4 +121,5 @@ def _combine(op: int, arguments: list[_Lines], table: Array) -> tuple[Array, Arr
         return level, table[count + np.searchsorted(table[:count], values[0], side="right")]
     if op not in (*COMPARISONS, Op.FLOOR):
         level = np.where((a.slope == 0) & (b.slope == 0), level, np.nan)
-    return level, level + (np.nan if op == Op.ERF else ON_NUMBERS[op](*values))
+    function = np.vectorize(ON_NUMBERS[op]) if op in (Op.ERF, Op.ERFC) else ON_NUMBERS[op]
+    return level, level + function(*values)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._trace.arrays import has_symbols, matmul, objects, symbolic
-from dynowrap._trace.elementary import Scalar, divide, hypot, select, sqrt
+from dynowrap._trace.arrays import as_numbers, elementwise, has_symbols, matmul, objects, symbolic
+from dynowrap._trace.elementary import Scalar, divide, select, sqrt
 from dynowrap._trace.symbol import is_live
 from dynowrap._trace.tape import Untraceable
 
@@ -89,17 +89,18 @@ def cholesky(a: Any) -> Any:
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    entries = objects(x)
-    if entries.ndim == 2 and axis is None and ord not in (None, "fro"):
-        if ord not in (1, np.inf):
+    entries = objects(as_numbers(x))
+    if (np.size(axis) == 2 or (entries.ndim == 2 and axis is None)) and ord not in (None, "fro"):
+        if ord not in (1, np.inf) or axis is not None:
             raise Untraceable(f"the matrix norm of order {ord!r} has no traced version")
         return np.abs(symbolic(entries)).sum(axis=0 if ord == 1 else 1).max(keepdims=keepdims)
     if ord in (None, 2, "fro"):
-        if axis is None and not keepdims:
-            return hypot(*entries.flat)
+        # The slope at the origin is taken as zero, so that drag, v |v|, has a derivative at rest.
         squares = symbolic(entries * entries).sum(axis=axis, keepdims=keepdims)
-        return np.where(squares == 0, 0.0, np.sqrt(squares))
+        return elementwise(lambda square: select(square == 0, 0.0, sqrt(square)), squares)
     sizes = np.abs(symbolic(entries))
+    if ord == 0:
+        return (sizes != 0).sum(axis=axis, keepdims=keepdims)
     if abs(ord) == np.inf:
         return (sizes.max if ord > 0 else sizes.min)(axis=axis, keepdims=keepdims)
     return (sizes**ord).sum(axis=axis, keepdims=keepdims) ** (1 / ord)

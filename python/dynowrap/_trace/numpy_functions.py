@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from dynowrap._trace import elementary, linear_algebra, tables
-from dynowrap._trace.arrays import FUNCTIONS, SymbolArray, elementwise, matmul, objects
+from dynowrap._trace.arrays import FUNCTIONS, SymbolArray, as_numbers, elementwise, is_mask, matmul, objects, symbolic
 from dynowrap._trace.elementary import maximum, minimum, select
 
 
 def _array(values: Any) -> Any:
-    return objects(values).view(SymbolArray)
+    array = objects(values)
+    return symbolic(array) if array.ndim else array.view(SymbolArray)
 
 
 def _converter(copies: bool, least_ndim: int = 0) -> Callable[..., Any]:
     def convert(values: Any, dtype: Any = None, *, copy: Any = copies, ndmin: int = least_ndim, **_: Any) -> Any:
         result = _array(np.array(values, dtype=object, copy=copy or None, ndmin=ndmin))
-        if dtype is not None and np.dtype(dtype) not in (float, object):
+        if dtype is not None and (np.dtype(dtype) not in (float, object) or is_mask(result)):
             return result.astype(dtype)
         return result
 
@@ -27,10 +28,11 @@ def _converter(copies: bool, least_ndim: int = 0) -> Callable[..., Any]:
 def _full(shape: Any, fill_value: Any, dtype: Any = None, **_: Any) -> Any:
     if dtype is not None and np.dtype(dtype) not in (float, object):
         return np.full(shape, fill_value, dtype)
-    return _array(np.full(shape, objects(fill_value), dtype=object))
+    return _array(np.full(shape, objects(fill_value if dtype is None else as_numbers(fill_value)), dtype=object))
 
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None, **_: Any) -> Any:
+    dtype = dtype or (bool if is_mask(a) else float)
     return _full(np.shape(a) if shape is None else shape, fill_value, dtype)
 
 
@@ -72,7 +74,8 @@ def _dot(a: Any, b: Any) -> Any:
 
 
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
-    return objects([start + (stop - start) * share for share in np.linspace(0, 1, num, endpoint).tolist()])
+    step = (stop - start) / max(num - endpoint, 1)
+    return objects([stop if 0 < k == num - 1 and endpoint else k * step + start for k in range(num)])
 
 
 def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None) -> Any:
@@ -82,15 +85,20 @@ def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: float | None = None, neginf
 
 
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
-    return elementwise(lambda a, b: abs(a - b) <= atol + rtol * abs(b), a, b)
+    return elementwise(lambda a, b: (abs(a - b) <= atol + rtol * abs(b)) & (abs(b) < np.inf) | (a == b), a, b)
 
 
 def _sinc(x: Any) -> Any:
-    return elementwise(lambda a: select(a == 0, 1.0, np.sin(np.pi * a) / (np.pi * a)), x)
+    def of_angle(y: Any) -> Any:
+        # Near zero the quotient's derivatives cancel. Within this range the series' next term is below rounding.
+        square = y * y
+        return select(square < 1e-3, 1 - square / 6 * (1 - square / 20 * (1 - square / 42)), np.sin(y) / y)
+
+    return elementwise(of_angle, np.multiply(np.pi, _array(x)))
 
 
 def _round(a: Any, decimals: int = 0) -> Any:
-    return elementwise(elementary.rounded, a, decimals)
+    return elementwise(lambda entry: elementary.rounded(entry, decimals), a)
 
 
 FUNCTIONS.update(

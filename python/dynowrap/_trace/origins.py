@@ -3,9 +3,10 @@
 import os
 import sys
 from collections.abc import Iterator
-from types import CodeType
+from types import CodeType, FrameType
 
 _LIBRARIES = ("numpy", "scipy", "dynowrap", "pandas", "matplotlib")
+_CALLER = "dynowrap._trace.function"
 _STANDARD_FOLDER = os.path.dirname(os.__file__)
 
 
@@ -16,6 +17,17 @@ def is_library(module: str | None) -> bool:
         file = getattr(sys.modules.get(package), "__file__", None)
         return file is None or file.startswith(_STANDARD_FOLDER)
     return package in _LIBRARIES
+
+
+def might_catch(frame: FrameType | None) -> bool:
+    """Whether `frame` is the user's, and it or a caller within the traced function has a `try`."""
+    if frame is None or is_library(frame.f_globals.get("__name__")):
+        return False
+    while frame and (module := frame.f_globals.get("__name__")) != _CALLER:
+        if frame.f_code.co_exceptiontable and not is_library(module):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def global_names(code: CodeType) -> Iterator[str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from dynowrap._trace.definedness import is_finite
 from dynowrap._trace.record import Op
 from dynowrap._trace.tape import Tape, Untraceable
 
@@ -28,6 +29,7 @@ class _Walk:
     path: Path
     answers: dict[int, bool]
     ranges: dict[int, tuple[float, float]]  # What comparisons with constants have shown of a node.
+    numbers: set[int]  # The nodes that they have shown not to be NaN.
     position: int = 0
 
 
@@ -35,13 +37,13 @@ class Explorer:
     """Decides the branches on one tape. Explorations nest, so a helper's paths can be joined where it returns."""
 
     def __init__(self, tape: Tape) -> None:
-        self.tape, self._walk, self.runs = tape, _Walk([], {}, {}), 0
+        self.tape, self._walk, self.runs = tape, _Walk([], {}, {}, set()), 0
         tape.decide = self._decide
 
     def follow(self, run: Callable[[], Any], path: Path) -> Any:
         """Run along `path`, and extend it by the branches met after its end."""
         outer = self._walk
-        self._walk = walk = _Walk(path, dict(outer.answers), dict(outer.ranges))
+        self._walk = walk = _Walk(path, dict(outer.answers), dict(outer.ranges), set(outer.numbers))
         try:
             result = run()
         finally:
@@ -77,8 +79,11 @@ class Explorer:
         if node in walk.answers:
             return walk.answers[node]
         subject, if_true, if_false = self._ranges(node)
-        if if_true[0] > if_true[1] or if_false[0] > if_false[1]:
-            return if_false[0] > if_false[1]
+        if if_true[0] > if_true[1]:
+            return False
+        # NaN fails every comparison, so the false side stays open until one has held.
+        if if_false[0] > if_false[1] and (subject in walk.numbers or is_finite(self.tape, subject)):
+            return True
         if walk.position == len(walk.path):
             if len(walk.answers) >= MAX_DEPTH:
                 reason = f"one path has more than {MAX_DEPTH} branches, as when a loop ends on a variable"
@@ -89,6 +94,8 @@ class Explorer:
             raise self.tape.refuse(HIDDEN_STATE)
         walk.position += 1
         walk.answers[node], walk.ranges[subject] = answer, if_true if answer else if_false
+        if answer:
+            walk.numbers.add(subject)
         return answer
 
     def _ranges(self, node: int) -> tuple[int, tuple[float, float], tuple[float, float]]:
@@ -96,7 +103,7 @@ class Explorer:
         op, a, b, _ = self.tape.row(node)
         if op in (Op.LESS, Op.LESS_EQUAL):
             for subject, bound, is_upper in (a, self.tape.number(b), True), (b, self.tape.number(a), False):
-                if bound is not None:
+                if bound is not None and math.isfinite(bound):
                     low, high = self._walk.ranges.get(subject, (-math.inf, math.inf))
                     if is_upper == (op == Op.LESS):  # The bound itself belongs to the upper side.
                         bound = math.nextafter(bound, -math.inf)

@@ -46,14 +46,27 @@ class Op(IntEnum):
     ERF = 33
     SELECT = 34  # b if a is nonzero, else c. The other side reaches neither value nor derivative.
     LOOKUP = 35  # A step function of a: c ascending knots from constants[b], then c + 1 values; continuous from above.
+    ERFC = 36
+    CBRT = 37
+    LOG2 = 38
+    LOG10 = 39
+    HYPOT = 40
+    OR_ELSE = 41  # a, or b where a is NaN.
+    QUOTIENT = 42  # a / b, rounded so that its floor is a // b.
+    REMAINDER = 43  # a - b c without cancellation, where c is a // b. So `%` and `//` jump only through a FLOOR.
 
 
-_OPERAND_COUNTS = [0, 0, *[3 if op == Op.SELECT else 2 if op <= Op.EQUAL else 1 for op in list(Op)[1:]]]
+_NOT_UNARY = {
+    Op.CONSTANT: 0,
+    **dict.fromkeys([*range(Op.ADD, Op.EQUAL + 1), Op.HYPOT, Op.OR_ELSE, Op.QUOTIENT], 2),
+    **dict.fromkeys([Op.SELECT, Op.REMAINDER], 3),
+}
+OPERAND_COUNTS = [0, *[_NOT_UNARY.get(op, 1) for op in Op]]
 
 
 def operands_of(op: int, fields: list[int]) -> list[int]:
     """Those of a row's a, b and c that are nodes."""
-    return fields[: _OPERAND_COUNTS[op]]
+    return fields[: OPERAND_COUNTS[op]]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 from dynowrap._trace.arrays import InputArray, SymbolArray
 from dynowrap._trace.origins import is_library
 from dynowrap._trace.symbol import node_of
-from dynowrap._trace.tape import Tape, TooManyOperations
+from dynowrap._trace.tape import RUNNING, Tape, TooManyOperations
 
 # Calls a function on the inputs of a tape, in arrays of the given class, and returns its checked results.
 Caller = Callable[[Callable[..., Any], Tape, type[InputArray]], list[Any]]
@@ -57,6 +57,7 @@ def _thorough_attempts(function: Callable[..., Any], call: Caller, n_in: int) ->
 
 
 def _finish(tape: Tape, run: Callable[[], list[int]]) -> list[int] | Exception:
+    outer = RUNNING.set(tape)
     try:
         outputs = run()
         return tape.obstacle or outputs
@@ -66,6 +67,7 @@ def _finish(tape: Tape, run: Callable[[], list[int]]) -> list[int] | Exception:
         # NumPy often raises an error of its own in place of ours, which says more.
         return tape.obstacle if tape.obstacle.__traceback__ else tape.obstacle.with_traceback(error.__traceback__)
     finally:
+        RUNNING.reset(outer)
         tape.close()
 
 

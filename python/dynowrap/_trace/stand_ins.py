@@ -1,93 +1,136 @@
 """What a traced copy of a function finds in place of `math`, some builtins, and parts of NumPy and SciPy."""
 
-import builtins
 import functools
 import math
 import sys
 from collections.abc import Callable
-from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from dynowrap._trace import elementary, linear_algebra, tables
 from dynowrap._trace.arrays import InputArray, call_library, elementwise, has_symbols, objects, symbolic
-from dynowrap._trace.elementary import UFUNCS, Scalar, select
-from dynowrap._trace.symbol import Symbol, is_live
+from dynowrap._trace.definedness import may_have_raised
+from dynowrap._trace.elementary import TO_INTEGER, UFUNCS, Scalar, maximum, minimum, or_else, remainder, select
+from dynowrap._trace.kinds import NUMBER, one_of
+from dynowrap._trace.origins import might_catch
+from dynowrap._trace.symbol import Symbol, as_number, as_numpy, as_python, is_live, kind_of, of_kind
+from dynowrap._trace.tape import Untraceable
 
 _MAX_DEGREE = 5  # Of an interp1d; SciPy names its kinds up to 3.
-_DOMAINS: dict[str, Callable[..., Scalar]] = {
-    "sqrt": lambda a: a >= 0,
-    **dict.fromkeys(["log", "log2", "log10"], lambda a, *_: a > 0),
-    "log1p": lambda a: a > -1,
-    **dict.fromkeys(["asin", "acos"], lambda a: abs(a) <= 1),
-    "acosh": lambda a: a >= 1,
-    "atanh": lambda a: abs(a) < 1,
-    "pow": lambda a, b: (a >= 0) | (b == elementary.floor(b)),
-    "exp": lambda a: a <= math.log(sys.float_info.max),
+_LARGEST_EXPONENT = math.log(sys.float_info.max)
+# Where each function raises ValueError. None does for NaN.
+_OUTSIDE: dict[str, Callable[..., Scalar]] = {
+    "sqrt": lambda a: a < 0,
+    **dict.fromkeys(["log2", "log10"], lambda a: a <= 0),
+    "log": lambda a, base=math.e: (a <= 0) | (base <= 0),
+    "log1p": lambda a: a <= -1,
+    **dict.fromkeys(["asin", "acos"], lambda a: abs(a) > 1),
+    "acosh": lambda a: a < 1,
+    "atanh": lambda a: abs(a) >= 1,
+    "pow": lambda a, b: (a < 0) & (b > elementary.floor(b)) | (a == 0) & (b < 0),
+    **dict.fromkeys(["fmod", "remainder"], lambda a, b: b == 0),
 }
+_OVERFLOWS: dict[str, Callable[..., Scalar]] = {
+    **dict.fromkeys(["exp", "expm1"], lambda a: a > _LARGEST_EXPONENT),
+    **dict.fromkeys(["sinh", "cosh"], lambda a: abs(a) > math.acosh(sys.float_info.max)),
+    "exp2": lambda a: a >= sys.float_info.max_exp,
+    "pow": lambda a, b: abs(elementary.power(a, b)) == math.inf,
+}
+
+
+def _nearest_remainder(a: Scalar, b: Scalar) -> Scalar:
+    """`math.remainder`. Each step is exact, and at a tie the quotient is even."""
+    size, period = select(a < 0, -a, a), abs(b)
+    rest = remainder(size, period)
+    up = select(rest == period - rest, remainder(size, 2 * period) > period, rest > period - rest)
+    return select(a == 0, elementary.fmod(a, b), select(a < 0, -1.0, 1.0) * select(up, rest - period, rest))
+
+
+def _isclose(a: Scalar, b: Scalar, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Scalar:
+    larger = maximum(abs(a), abs(b))
+    return (abs(a - b) <= maximum(rel_tol * larger, abs_tol)) & (larger < math.inf) | (a == b)
+
+
 _MATH: dict[str, Callable[..., Scalar]] = {
     **{name: function for name, function in UFUNCS.items() if hasattr(math, name)},
     **{"a" + name[3:]: function for name, function in UFUNCS.items() if name.startswith("arc")},
+    **TO_INTEGER,
     "log": lambda a, base=None: elementary.log(a) / (1.0 if base is None else elementary.log(base)),
     "pow": elementary.power,
-    "remainder": lambda a, b: a - b * elementary.rint(a / b),
-    "dist": lambda p, q: elementary.hypot(*(a - b for a, b in zip(p, q, strict=True))),
-    "isclose": lambda a, b, *, rel_tol=1e-9, abs_tol=0.0: (
-        abs(a - b) <= elementary.maximum(rel_tol * elementary.maximum(abs(a), abs(b)), abs_tol)
-    ),
+    "hypot": elementary.hypot,
+    "remainder": _nearest_remainder,
+    "dist": lambda p, q: elementary.hypot(*(as_number(a) - b for a, b in zip(p, q, strict=True))),
+    "isclose": _isclose,
 }
 
 
-def _might_catch(frame: FrameType | None) -> bool:
-    """Whether a traced copy on the stack has a `try`. The copies are known by their own builtins."""
-    while frame:
-        if frame.f_code.co_exceptiontable and frame.f_builtins is not vars(builtins):
-            return True
-        frame = frame.f_back
-    return False
+def _scalar(value: Any) -> Any:
+    return as_numpy(value.item()) if isinstance(value, np.ndarray) else value
 
 
 def _math_function(name: str) -> Callable[..., Scalar]:
-    plain, traced, domain = getattr(math, name), _MATH[name], _DOMAINS.get(name)
+    plain, traced, outside, overflows = getattr(math, name), _MATH[name], _OUTSIDE.get(name), _OVERFLOWS.get(name)
 
     def function(*arguments: Any, **options: Any) -> Scalar:
         if not has_symbols(arguments):
             return plain(*arguments, **options)
         if name != "dist":
-            arguments = tuple(a.item() if isinstance(a, np.ndarray) else a for a in arguments)
+            arguments = tuple(as_number(_scalar(a)) for a in arguments)
         # Where `math` raises, the tape gives NaN. That is the same to a solver, unless the function handles the error.
-        if domain and _might_catch(sys._getframe(1)) and not domain(*arguments):
-            raise OverflowError("math range error") if name == "exp" else ValueError("math domain error")
-        return traced(*arguments, **options)
+        if (outside or overflows) and might_catch(sys._getframe(1)):
+            if outside and outside(*arguments):
+                raise ValueError("math domain error")
+            if overflows and overflows(*arguments):
+                raise OverflowError("math range error")
+        result = traced(*arguments, **options)
+        if outside and is_live(result):
+            result.tape.raising[result.node] = True
+        return as_python(result)
 
     return function
 
 
 def _extreme(plain: Callable[..., Any], pair: Callable[..., Scalar]) -> Callable[..., Any]:
+    def better(first: Scalar, later: Scalar) -> Scalar:
+        """The first stays unless the later beats it, which NaN never does. An error, however, ends the call."""
+        kind = one_of(kind_of(first), kind_of(later))
+        if kind_of(first) & NUMBER != kind_of(later) & NUMBER:
+            return plain(first, later)  # A branch, since the type of the result depends on it.
+        raises = is_live(later) and may_have_raised(later.tape, later.node)
+        return of_kind(pair(first, later if raises else or_else(later, first)), kind)
+
     def function(*arguments: Any, **options: Any) -> Any:
         values = list(arguments[0] if len(arguments) == 1 else arguments)
         if "key" not in options and any(map(is_live, values)):
-            return functools.reduce(pair, [a.item() if isinstance(a, np.ndarray) else a for a in values])
+            return functools.reduce(better, map(_scalar, values))
         return plain(values, **options)
 
     return function
 
 
 def _fsum(terms: Any) -> Scalar:
+    """As if in twice the precision: the exact error of each addition is summed apart (Ogita, Rump and Oishi, 2005)."""
     terms = list(terms)
-    return sum(terms) if has_symbols(terms) else math.fsum(terms)
+    if not has_symbols(terms):
+        return math.fsum(terms)
+    total = error = 0.0
+    for term in terms:
+        before, total = total, total + term
+        added = total - before
+        error = error + ((before - (total - added)) + (term - added))
+    return as_python(or_else(total + error, total))
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
-    return isinstance(np.float64(0) if type(value) is Symbol else value, kinds)
+    return isinstance(of_kind(0, value.kind) if type(value) is Symbol else value, kinds)
 
 
 STAND_INS: dict[int, Callable[..., Any]] = {
     **{id(getattr(math, name)): _math_function(name) for name in _MATH if hasattr(math, name)},
     id(math.fsum): _fsum,
-    id(min): _extreme(min, elementary.minimum),
-    id(max): _extreme(max, elementary.maximum),
+    id(min): _extreme(min, minimum),
+    id(max): _extreme(max, maximum),
     id(isinstance): _isinstance,
 }
 
@@ -100,7 +143,7 @@ class Replaced:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         if has_symbols((*arguments, *options.values())):
-            return self._traced(*arguments, **options)
+            return symbolic(self._traced(*arguments, **options))
         return call_library(self._original, *arguments, **options)
 
     def __getattr__(self, name: str) -> Any:
@@ -112,9 +155,17 @@ def library_function(function: Any) -> Callable[..., Any]:
     name, home = getattr(function, "__name__", ""), getattr(function, "__module__", None) or ""
     if home.startswith("scipy.linalg") and name in ("solve", "inv", "det", "norm"):
         return Replaced(function, getattr(linear_algebra, name))
-    if isinstance(function, np.ufunc):  # Plain arrays of objects and lists would not reach our loops.
-        return Replaced(function, lambda *inputs, **options: function(*map(_operand, inputs), **options))
+    if isinstance(function, np.ufunc):
+        stand_in = Replaced(function, _on_our_arrays(function))
+        for method in "reduce", "accumulate", "outer":
+            setattr(stand_in, method, _on_our_arrays(getattr(function, method)))
+        return stand_in
     return functools.partial(call_library, function)
+
+
+def _on_our_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Plain arrays of objects and lists would not reach our loops."""
+    return lambda *inputs, **options: function(*map(_operand, inputs), **options)
 
 
 def _operand(value: Any) -> Any:
@@ -157,15 +208,21 @@ def _pieces(spline: Any) -> Any:
     """A B-spline on its base interval, in powers of the distance from each knot."""
     from scipy.interpolate import PPoly
 
-    knots = np.unique(spline.t[spline.k : len(spline.t) - spline.k])
-    rows = [spline(knots[:-1], order).ravel() / math.factorial(order) for order in range(spline.k, -1, -1)]
+    base = spline.t[spline.k : len(spline.t) - spline.k]
+    knots = np.unique(base)
+    if base[-2] == base[-1]:  # A last piece of no length holds at the end and beyond, as in a zero-order hold.
+        knots = np.append(knots, knots[-1])
+    orders = range(spline.k, -1, -1)
+    rows = [spline(knots[:-1], order, extrapolate=True).ravel() / math.factorial(order) for order in orders]
+    if base[0] == base[1] and spline.extrapolate is True:
+        raise Untraceable("the first piece of a spline has no length")
     return PPoly(np.array(rows), knots, spline.extrapolate)
 
 
 def _spline(pieces: Any, x: Any) -> Any:
     first, last = pieces.x[[0, -1]].tolist()
     if first > last:
-        raise ValueError("the knots of a spline do not ascend")
+        raise Untraceable("the knots of a spline do not ascend")
 
     def at(point: Scalar) -> Scalar:
         if pieces.extrapolate == "periodic":
@@ -177,11 +234,18 @@ def _spline(pieces: Any, x: Any) -> Any:
 
 
 def _interp1d(table: Any, x: Any) -> Any:
+    if table.bounds_error and might_catch(sys._getframe(2)):
+        outside = np.any((_operand(x) < table.x[0]) | (_operand(x) > table.x[-1]))
+        table(math.inf if outside else table.x[0])  # Raises SciPy's own error.
     inside = _interp1d_inside(table, x)
     if isinstance(table.fill_value, str):  # "extrapolate", which some kinds cannot do to the left.
         return np.where(_operand(x) < table.x[0], math.nan, inside) if np.isnan(table(table.x[0] - 1)) else inside
     below, above = (math.nan, math.nan) if table.bounds_error else table(table.x[[0, -1]] + [-math.inf, math.inf])
     return np.where(_operand(x) < table.x[0], below, np.where(_operand(x) > table.x[-1], above, inside))
+
+
+def _last_at_nan(x: Scalar, knots: Any, values: Any) -> Scalar:
+    return tables.lookup(or_else(x, math.inf), knots, values)
 
 
 def _interp1d_inside(table: Any, x: Any) -> Any:
@@ -190,9 +254,10 @@ def _interp1d_inside(table: Any, x: Any) -> Any:
 
     values = table(probes := np.linspace(table.x[:-1], table.x[1:], _MAX_DEGREE + 2))
     if np.array_equal(values, table.y[np.searchsorted(table.x[1:], probes, side="right")]):
-        return elementwise(lambda point: tables.lookup(point, table.x[1:], table.y), x)
+        held = tables.steps if np.isnan(table(math.nan)) else _last_at_nan
+        return elementwise(lambda point: held(point, table.x[1:], table.y), x)
     for degree in range(1, min(_MAX_DEGREE + 1, len(table.x))):
         spline = make_interp_spline(table.x, table.y, degree)
         if np.abs(spline(probes) - values).max() <= 64 * np.spacing(np.abs(values).max()):
             return _spline(_pieces(spline), x)
-    raise ValueError("this kind of interp1d has no traced version")
+    raise Untraceable("this kind of interp1d has no traced version")

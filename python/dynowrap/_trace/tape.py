@@ -2,6 +2,8 @@
 
 import struct
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +13,17 @@ MAX_OPERATIONS = 1_000_000
 _CONSTANT = int(Op.CONSTANT)
 
 Row = tuple[int, int, int, int]
+# It learns of each obstacle, even one that the function's own `except` hides.
+RUNNING: "ContextVar[Tape | None]" = ContextVar("running", default=None)
 
 
 class Untraceable(TypeError):
     """The function did something with a symbol that no record can express."""
+
+    def __init__(self, *reason: Any) -> None:
+        super().__init__(*reason)
+        if tape := RUNNING.get():
+            tape.stop(self)
 
 
 class TooManyOperations(ValueError):
@@ -30,17 +39,19 @@ class Tape:
 
     __slots__ = (
         "_shared", "_tables", "closed", "code", "constant_nodes", "constants", "decide", "direct_until",
-        "guarded", "n_in", "obstacle", "size", "value_of",
+        "finite", "guarded", "n_in", "obstacle", "raising", "size", "value_of",
     )  # fmt: skip
 
     def __init__(self, n_in: int, *, share: bool = False) -> None:
         self.n_in = self.size = n_in
         self.code: list[int] = []
         self.constants: list[float] = []
-        self.constant_nodes: dict[float, int] = {}
+        self.constant_nodes: dict[float | str, int] = {}
         self.direct_until = 0 if share else n_in + MAX_OPERATIONS
         self.closed = False
         self.guarded = False  # Whether NaN stands somewhere for an exception that the user should see.
+        self.finite = [True] * n_in  # Of the nodes that `definedness.py` has looked at so far.
+        self.raising: dict[int, bool] = {}  # Likewise: whether a NaN there may stand for an error of `math`.
         self.obstacle: Exception | None = None  # Kept because the function may catch and hide it.
         self.decide: Callable[[int], bool] | None = None  # Which way a branch on a node goes.
         self.value_of: Callable[[Tape, int], float] | None = None  # For symbols that outlive the trace.
@@ -58,11 +69,12 @@ class Tape:
         return node
 
     def constant(self, value: float) -> int:
-        node = self.constant_nodes.get(value)
+        key = value or str(float(value))  # The two zeros are equal.
+        node = self.constant_nodes.get(key)
         if node is None:
             self.code += (_CONSTANT, len(self.constants), 0, 0)
             self.constants.append(value)
-            node = self.constant_nodes[value] = self.size
+            node = self.constant_nodes[key] = self.size
             self.size = node + 1
         return node
 

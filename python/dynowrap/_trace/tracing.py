@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dynowrap._trace.numpy_functions  # noqa: F401
-from dynowrap._trace.record import Op, Record
+from dynowrap._trace.record import OPERAND_COUNTS, Op, Record
 from dynowrap._trace.symbol import Symbol, is_live, node_of, symbol_at
 from dynowrap._trace.tape import Tape
 
 Changes = Mapping[int, Callable[[Callable[[int], Any]], Any]]
-_DIVIDING_OPERATIONS = tuple(map(int, (Op.CONSTANT, Op.EQUAL, Op.SELECT, Op.LOOKUP)))
 
 
 class TraceWarning(UserWarning):
@@ -37,13 +36,13 @@ def inline(record: Record, inputs: Sequence[Any], changes: Changes | None = None
     tape = next(filter(is_live, inputs)).tape
     nodes = [node_of(tape, value) for value in inputs]
     constants, append = record.constants.tolist(), tape.append
-    constant, last_binary, choice, lookup = _DIVIDING_OPERATIONS
+    constant, lookup = int(Op.CONSTANT), int(Op.LOOKUP)
     for op, a, b, c in record.code.tolist():
         if op == constant:
             nodes.append(tape.constant(constants[a]))
-        elif op <= last_binary:
+        elif OPERAND_COUNTS[op] == 2:
             nodes.append(append(op, nodes[a], nodes[b]))
-        elif op == choice:
+        elif OPERAND_COUNTS[op] == 3:
             nodes.append(append(op, nodes[a], nodes[b], nodes[c]))
         elif op == lookup:
             nodes.append(append(op, nodes[a], tape.table(constants[b : b + 2 * c + 1]), c))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import erf
+from scipy.special import erf, erfc
 
 from dynowrap._trace import inline, trace
 from dynowrap._trace.function import Function
@@ -27,6 +27,8 @@ STEPS = [
     lambda a, b: np.sinh(np.cos(a)) / np.cosh(np.sin(b)),
     lambda a, b: np.arcsinh(a) + np.arccosh(2 + b * b) * np.arctanh(0.5 * np.sin(a)),
     lambda a, b: erf(a) * np.hypot(b, 1),
+    lambda a, b: erfc(a) * np.cbrt(2 + np.sin(b)) + np.log2(2 + np.cos(a)) * np.log10(2 + b * b),
+    lambda a, b: (a + 0.05) % (2 + np.sin(b)) + max(0.1, np.sqrt(b + 0.27)),
     lambda a, b: np.where(a > 0.21, np.sqrt(a - 0.11), b),
     lambda a, b: np.log(a) * np.cos(b) if a >= 0.31 else b * (a != 0.5),
     lambda a, b: np.interp(a, KNOTS, VALUES) * b,

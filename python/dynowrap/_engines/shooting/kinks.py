@@ -19,7 +19,7 @@ from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.tables import lookup
 
 _ORDERINGS = (Op.LESS, Op.LESS_EQUAL)
-_SUSPECTS = frozenset(map(int, (*_ORDERINGS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.LOOKUP)))
+_SUSPECTS = frozenset(map(int, (*_ORDERINGS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT, Op.LOOKUP)))
 
 Symbols = Callable[[int], Any]  # The symbol of each earlier node.
 
@@ -85,7 +85,9 @@ def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
         elif op == Op.SQRT and _is_sum_of_squares(record, rows, a):
             kinks[node] = _Kink(partial(_rounded_norm, a), node)
         elif op == Op.SELECT and rows[a][0] == Op.EQUAL and rows[c][0] == Op.SQRT and rows[a][1] == rows[c][1]:
-            kinks[node] = _Kink(partial(_rounded_norm, rows[c][1]), node)  # As `norm` and `hypot` are traced.
+            kinks[node] = _Kink(partial(_rounded_norm, rows[c][1]), node)  # As `norm` is traced.
+        elif op == Op.HYPOT:
+            kinks[node] = _Kink(partial(_rounded_hypot, a, b), node)
         elif op == Op.SELECT and rows[a][0] in _ORDERINGS and varies[a]:
             _, low, high, _ = rows[a]
             if {b, c} == {low, high}:
@@ -139,6 +141,10 @@ def _rounded(kink: _Kink, width: Any, bend: Any, value: Symbols) -> Any:
 
 def _rounded_norm(square: int, width: Any, value: Symbols) -> Any:
     return sqrt(value(square) + width * width)
+
+
+def _rounded_hypot(a: int, b: int, width: Any, value: Symbols) -> Any:
+    return sqrt(value(a) * value(a) + value(b) * value(b) + width * width)
 
 
 def _rounded_abs(a: int, width: Any, value: Symbols) -> Any:
