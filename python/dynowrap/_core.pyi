@@ -119,6 +119,31 @@ def dop0_solve(
     time_left: float,
     quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float, NDArray[np.float64], int, int]: ...
+def enclosure_bounds(
+    handle: SupportsIndex,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    centre: ArrayLike,
+    least_slope: ArrayLike,
+    most_slope: ArrayLike,
+    radius: float,
+    n_out: SupportsIndex,
+) -> tuple[
+    NDArray[np.float64],
+    NDArray[np.float64],
+    NDArray[np.int32],
+    NDArray[np.int32],
+    NDArray[np.float64],
+    NDArray[np.float64],
+    int,
+]: ...
+def enclosure_tests(
+    handle: SupportsIndex,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    x: ArrayLike,
+    room: SupportsIndex,
+) -> tuple[int, NDArray[np.int32], NDArray[np.int32], NDArray[np.float64], NDArray[np.float64], int]: ...
 def fit_configure(
     handle: SupportsIndex,
     tolerances: ArrayLike,

@@ -1,6 +1,7 @@
 shims = files(
   'descent_shims.f90',
   'dyno_engine_shims.f90',
+  'enclosure_shims.f90',
   'fit_shims.f90',
   'guide_shims.f90',
   'ivp_shims.f90',
