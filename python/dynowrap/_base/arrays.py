@@ -6,15 +6,15 @@ import numpy as np
 
 from dynowrap._base.basis import Array
 from dynowrap._base.checks import show
+from dynowrap._base.labels import numbers_of
 
 
 def real_array(values: Any, name: str) -> Array:
-    """A new array of floats."""
+    """A new array of floats, with NaN for masked entries."""
     try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufO" or (array.dtype == object and None in array):
+        if (array := np.asarray(values)).dtype == object and any(entry is None for entry in array.flat):
             raise TypeError
-        return array.astype(float)
+        return numbers_of(values)
     except (TypeError, ValueError):
         raise TypeError(f"`{name}` must hold real numbers, in rows of equal length; got {show(values)}.") from None
 

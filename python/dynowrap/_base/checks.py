@@ -35,10 +35,11 @@ class Frozen:
 
 def real(value: Any, name: str) -> float:
     """`value` as a float that may be infinite but is not NaN."""
-    if not isinstance(value, (float, int)) and (
-        isinstance(value, (str, bytes)) or not hasattr(value, "__float__") or np.ndim(value) or np.iscomplexobj(value)
-    ):
-        raise TypeError(f"`{name}` must be a real number; got {show(value)}.")
+    if not isinstance(value, (float, int)):
+        if not hasattr(value, "__float__") or np.ndim(value) or np.asarray(value).dtype.kind not in "biufO":
+            raise TypeError(f"`{name}` must be a real number; got {show(value)}.")
+        if hasattr(value, "filled") and value.mask:
+            raise ValueError(f"`{name}` must be a number; got a masked entry.")
     try:
         number = float(value)
     except OverflowError:

@@ -1,14 +1,15 @@
 """Measurements, and the conditions under which they were taken."""
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynowrap._base import checks
+from dynowrap._base import checks, labels
 from dynowrap._problem import Free
 from dynowrap._trace.model import Vector
 from dynowrap._trace.signal import Signal
@@ -25,12 +26,13 @@ class Experiment(checks.Frozen):
     t : array_like, shape (rows,)
         Times, in any order and with repeats. Timestamps become seconds since the earliest, and durations seconds.
     y : array_like, DataFrame or dict of columns, shape (rows, k) or (rows,)
-        NaN is a gap. Columns that have the names of states are matched to them by name.
+        NaN or a mask marks a gap. Columns that have the names of states are matched to them by name.
     sigma : float or array_like, optional
         Standard deviations: one for all, one per column, or one per entry. Residuals are divided by them.
     x0, parameters : sequence or dict, optional
         What differs from the problem in this experiment: numbers, and `Free`s for unknowns of its own. A sequence has
-        an entry for each of the problem's, with None for those that stay; a dict is keyed by name or position.
+        an entry for each of the problem's, with None for those that stay; a dict is keyed by name or position,
+        a Series by name.
         `x0` may also be a function of p.
     inputs : sequence of Signal or float
         Measured inputs, which the model's functions receive as u.
@@ -59,7 +61,8 @@ class Experiment(checks.Frozen):
     ) -> None:
         times = _times(t)
         values, names = _measurements(y, len(times))
-        given: Any = inputs if checks.is_sequence(inputs) else [inputs]
+        labels.check_same_rows(t=t, **_tables(y, "y"), **_tables(sigma, "sigma"))
+        given: Any = labels.without_names(inputs, "inputs") if checks.is_sequence(inputs) else [inputs]
         vars(self).update(
             t=times,
             y=values,
@@ -112,7 +115,8 @@ class Experiment(checks.Frozen):
         chosen: Any = columns if columns is None or checks.is_sequence(columns) else [columns]
         dialect = Dialect(delimiter, decimal, encoding, time_format, time_unit, origin)
         t, y, names = read_table(path, time, None if chosen is None else list(chosen), dialect)
-        experiment = cls(t, y, **conditions)
+        distinct = names is not None and len(set(names)) == len(names)
+        experiment = cls(t, dict(zip(names or (), y.T, strict=True)) if distinct else y, **conditions)
         vars(experiment)["names"] = names
         return experiment
 
@@ -152,26 +156,20 @@ def _as_experiment(data: Any) -> Experiment:
 
 def _numbers(values: Any, name: str) -> Vector:
     try:
-        if hasattr(values, "isna") and np.asarray(values).dtype == object:
-            values = np.where(values.isna(), np.nan, np.asarray(values))
-        if np.asarray(values).dtype.kind in "cmMSU":
-            raise TypeError(f"its type is {np.asarray(values).dtype}")
-        numbers = np.array(values, dtype=np.float64, order="C")
+        return labels.numbers_of(values)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of real numbers, but {error}; got {checks.show(values)}.") from None
-    if hasattr(values, "filled"):
-        numbers[np.ma.getmaskarray(values)] = np.nan
-    return numbers
+
+
+def _tables(given: Any, name: str) -> dict[str, Any]:
+    """The parts of an argument that have a row for each time."""
+    if isinstance(given, Mapping):
+        return {f"{name}[{key!r}]": column for key, column in given.items()}
+    return {name: given}
 
 
 def _times(t: Any) -> Vector:
-    stamps = np.asarray(t)
-    if stamps.dtype == object and stamps.size and isinstance(stamps.flat[0], (date, timedelta)):
-        origin = timedelta(0) if isinstance(stamps.flat[0], timedelta) else min(stamps)
-        t = [(stamp - origin).total_seconds() for stamp in stamps]
-    elif stamps.dtype.kind in "mM" and stamps.size:
-        t = (stamps if stamps.dtype.kind == "m" else stamps - np.sort(stamps)[0]) / np.timedelta64(1, "s")
-    times = _numbers(t, "t")
+    times = _numbers(labels.seconds(t, "t"), "t")
     if times.ndim != 1 or not times.size:
         raise ValueError(f"`t` must be a 1-D array with at least one time; got shape {times.shape}.")
     if not np.isfinite(times).all():
@@ -181,14 +179,16 @@ def _times(t: Any) -> Vector:
 
 
 def _measurements(y: Any, rows: int) -> tuple[Vector, tuple[str, ...] | None]:
+    if not hasattr(y, "iloc") and type(y) is not tuple:
+        y = labels.as_dict(y, "y")
     if isinstance(y, Mapping):
-        labels = list(y)
+        keys = list(y)
         columns = [_numbers(column, f"y[{key!r}]") for key, column in y.items()]
         if not columns or any(column.shape != (rows,) for column in columns):
             raise ValueError(f"Each column of `y` needs {rows} values; got shapes {[c.shape for c in columns]}.")
         values = np.column_stack(columns)
     else:
-        labels = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
+        keys = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
         values = _numbers(y, "y")
     if values.ndim not in (1, 2) or len(values) != rows or not values.size:
         hint = " Transpose it." if values.ndim == 2 and values.shape[1] == rows else ""
@@ -199,12 +199,13 @@ def _measurements(y: Any, rows: int) -> tuple[Vector, tuple[str, ...] | None]:
         raise ValueError(f"`y` must be finite, or NaN for a gap; got y[{row}, {column}] = {values[row, column]}.")
     if np.isnan(values).all():
         raise ValueError("`y` holds no measurement: every entry is a gap (NaN).")
-    return values, tuple(labels) if all(isinstance(label, str) for label in labels) else None
+    return values, tuple(keys) if all(isinstance(key, str) for key in keys) else None
 
 
 def _sigma(sigma: Any, y: Vector, names: tuple[str, ...] | None) -> Vector:
-    if names and hasattr(sigma, "keys") and set(sigma.keys()) == set(names):
-        sigma = np.array([_numbers(sigma[name], "sigma") for name in names]).T
+    if isinstance(sigma := labels.as_dict(sigma, "sigma"), Mapping):
+        keys = _keys_in_order([*sigma], names, y.shape[1], strict=type(sigma) is not labels.Labelled)
+        sigma = np.array(np.broadcast_arrays(*[_numbers(sigma[key], "sigma") for key in keys])).T
     given = _numbers(sigma, "sigma")
     per_row = given.shape == (len(y),) and len(y) != y.shape[1]
     try:
@@ -219,6 +220,20 @@ def _sigma(sigma: Any, y: Vector, names: tuple[str, ...] | None) -> Vector:
     return values
 
 
+def _keys_in_order(keys: list[Any], names: tuple[str, ...] | None, width: int, *, strict: bool) -> list[Any]:
+    """The key of `sigma` for each column: its name, or unless `strict` a label that holds it, as in "A_error"."""
+    if names and set(names) <= set(keys):
+        return list(names)
+    if len(keys) == width == 1 and not strict:
+        return keys
+    found = [[key for key in keys if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", str(key))]
+             for name in names or ()]  # fmt: skip
+    if strict or not found or any(len(matches) != 1 for matches in found) or len({m[0] for m in found}) < width:
+        columns = f"are {list(names)}" if names else "have no names"
+        raise ValueError(f"`sigma` has the labels {checks.show(keys)}, but the columns of `y` {columns}.")
+    return [matches[0] for matches in found]
+
+
 def _input(entry: Any, position: int) -> Signal | float:
     if callable(entry) and not isinstance(entry, Signal):
         raise TypeError(f"`inputs[{position}]` must be a Signal or a number; got {checks.show(entry)}.")
@@ -231,6 +246,7 @@ def _changes(given: Any, name: str) -> Changes | None:
 
     if given is None:
         return None
-    if isinstance(given, Mapping):
-        return {key: entry(key, value) for key, value in given.items()}
+    if isinstance(given := labels.as_dict(given, name), Mapping):
+        kind = labels.Labelled if type(given) is labels.Labelled else dict
+        return kind({key: entry(key, value) for key, value in given.items()})
     return tuple(entry(i, value) for i, value in enumerate(given if checks.is_sequence(given) else [given]))

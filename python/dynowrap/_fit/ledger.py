@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dynowrap._base import labels
 from dynowrap._fit.experiment import Changes
 from dynowrap._problem import Free
 from dynowrap._problem.problem import Entry, span
@@ -88,7 +89,7 @@ class Group:
 
 
 def _by_position(changes: Changes | None, argument: str, names: Sequence[str]) -> dict[int, Entry]:
-    if changes is None:
+    if (changes := labels.by_name(changes, argument, names)) is None:
         return {}
     if isinstance(changes, tuple):
         if len(changes) != len(names):

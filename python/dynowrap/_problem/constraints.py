@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 from numpy.typing import ArrayLike
 
-from dynowrap._base import checks
+from dynowrap._base import checks, labels
 from dynowrap._base.checks import ModelFunction
 
 Kind = Literal["final", "at", "path", "integral", "periodic"]
@@ -37,7 +37,7 @@ class Constraint(checks.Frozen):
             if lower is not None or upper is not None:
                 raise ValueError(f"{owner} takes `equals`, or `lower` and `upper`, but not both.")
             if checks.is_sequence(equals):
-                low: Limit = tuple(checks.finite(value, "equals") for value in equals)  # type: ignore[union-attr]
+                low: Limit = tuple(checks.finite(value, "equals") for value in labels.without_names(equals, "equals"))
             else:
                 low = checks.finite(equals, "equals")
             high = low
@@ -155,7 +155,8 @@ def _name(name: object) -> str:
 
 def _limit(value: Any, name: str, absent: float) -> Limit:
     if checks.is_sequence(value):
-        return tuple(absent if entry is None else checks.real(entry, name) for entry in value)
+        entries = labels.without_names(value, name)
+        return tuple(absent if entry is None else checks.real(entry, name) for entry in entries)
     return absent if value is None else checks.real(value, name)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dynowrap._base import checks, limits
+from dynowrap._base import checks, labels, limits
 from dynowrap._base.checks import ModelFunction
 from dynowrap._problem.constraints import Constraint, Event, Periodic
 from dynowrap._problem.unknowns import Control, Free
@@ -125,7 +125,14 @@ class Problem(checks.Frozen):
             names = arguments.pop(attribute)
             if names is not None:
                 arguments[argument] = dict(zip(names, arguments[argument], strict=True))
+                if type(given := labels.as_dict(changes.get(argument), argument)) is labels.Labelled:
+                    changes[argument] = _in_order(given, names, changes[argument])
         return Problem(**{**arguments, **changes})
+
+
+def _in_order(labelled: Mapping[str, Any], names: tuple[str, ...], given: Any) -> Any:
+    """The functions read the entries by position, so labelled data with the same names keep the problem's order."""
+    return {name: labelled[name] for name in names} if set(labelled) == set(names) else given
 
 
 def interval_count(problem: Problem) -> int:
@@ -150,7 +157,7 @@ def check_states(problem: Problem, n: int) -> None:
 def _named(given: Any, name: str, convert: Callable[[Any, str], Any], limit: int) -> tuple[tuple[Any, ...], Names]:
     names = None
     if not isinstance(given, (list, tuple)):
-        if isinstance(given, Mapping):
+        if isinstance(given := labels.as_dict(given, name), Mapping):
             names = tuple(given)
             if not all(isinstance(key, str) for key in names):
                 raise TypeError(f"The keys of `{name}` must be strings; got {checks.show(names)}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynowrap._base import checks
+from dynowrap._base import checks, labels
 from dynowrap._base.limits import MAX_DEGREE
 
 ControlGuess = float | tuple[float, ...] | Callable[[float], Any]
@@ -96,13 +96,13 @@ def control_guess(guess: Any, name: str) -> ControlGuess:
     if isinstance(guess, np.ndarray) and guess.shape[1:] == (1,):  # As `Solution.u` is for one control.
         guess = guess[:, 0]
     if checks.is_sequence(guess):
-        return tuple(checks.finite(value, f"{name}[{i}]") for i, value in enumerate(guess))
+        return tuple(checks.finite(value, f"{name}[{i}]") for i, value in enumerate(labels.in_order(guess, name)))
     return checks.finite(guess, name)
 
 
 def _rate(rate: Any) -> tuple[float, float]:
     if checks.is_sequence(rate):
-        pair = tuple(rate)
+        pair = tuple(labels.without_names(rate, "rate"))
         if len(pair) != 2:
             raise ValueError(f"`rate` must be a number or a pair (lower, upper); got {checks.show(rate)}.")
         return checks.bounds(pair[0], pair[1], "`rate`")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dynowrap._base import basis
 from dynowrap._base.basis import Array
+from dynowrap._base.labels import numbers_of
 from dynowrap._base.status import Status
 from dynowrap._base.trajectory import Trajectory, steps, straight_lines, undefined_until
 
@@ -97,9 +98,10 @@ class SolutionData:
         self._details = Details(*map(vars(self).pop, ("_legend", "_coefficients", "_trajectory", "_paths")))
 
     def _within_horizon(self, t: ArrayLike) -> Array:
-        if np.iscomplexobj(t):
-            raise TypeError(f"`t` must be real; got {t!r}.")
-        times, first, last = np.asarray(t, dtype=np.float64), self.t[0], self.t[-1]
+        try:
+            times, first, last = numbers_of(t), self.t[0], self.t[-1]
+        except TypeError as error:
+            raise TypeError(f"`t` must be real numbers, in the problem's unit of time, but {error}.") from None
         slack = 1e-6 * (last - first)  # A free final time is known only to the solver's tolerance.
         outside = ~((first - slack <= times) & (times <= last + slack))
         if outside.any():

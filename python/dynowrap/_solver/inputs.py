@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._base import checks
+from dynowrap._base import checks, labels
 from dynowrap._base.checks import ModelFunction
 from dynowrap._formulation.formulation import numbered
 from dynowrap._problem import At, Constraint, Control, Event, Problem
@@ -19,13 +19,13 @@ def per_control(problem: Problem, u: Any) -> list[ControlGuess | None]:
     """For each control a number, one number per interval, a function of t, or None to keep the problem's guess."""
     m, intervals = len(problem.controls), interval_count(problem)
     names = problem.control_names or numbered("u", m)
-    if isinstance(u, Mapping):
+    if isinstance(u := labels.by_name(u, "u", names), Mapping):
         for key in u:
             if key not in names:
                 raise ValueError(f"`u` has no entry {key!r}; the controls are {checks.show(names)}.")
         columns = [u.get(name) for name in names]
     elif callable(u):
-        columns = _components(u, problem.t0)
+        columns = _components(u, problem.t0, names)
     elif not checks.is_sequence(u):
         columns = [u] * max(m, 1)
     else:
@@ -47,11 +47,16 @@ def _columns(rows: list[Any], m: int, intervals: int) -> list[Any]:
     return list(zip(*rows, strict=True))
 
 
-def _components(u: Callable[[float], Any], t0: float) -> list[Any]:
+def _components(u: Callable[[float], Any], t0: float, names: tuple[str, ...]) -> list[Any]:
     first = u(t0)
+    if type(labelled := labels.as_dict(first, "u")) is labels.Labelled:
+        keys = names if isinstance(labels.by_name(first, "u", names), Mapping) else tuple(labelled)
+        if set(keys) != set(labelled):
+            raise ValueError(f"`u` returns {checks.show(tuple(labelled))}; the controls are {checks.show(names)}.")
+        return [lambda t, key=key: labels.as_dict(u(t), "u")[key] for key in keys]
     if not checks.is_sequence(first):
         return [u]
-    return [lambda t, k=k: u(t)[k] for k in range(len(first))]
+    return [lambda t, k=k: list(u(t))[k] for k in range(len(first))]
 
 
 def following(problem: Problem, given: list[ControlGuess | None]) -> Problem:

@@ -1,10 +1,11 @@
 """`simulate`: integrate a problem for given controls and parameters."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
 
-from dynowrap._base import basis, checks
+from dynowrap._base import basis, checks, labels
 from dynowrap._base.basis import Array
 from dynowrap._base.failures import outside_stacklevel, surface_exception, warn_failed
 from dynowrap._base.options import checked_settings
@@ -54,6 +55,8 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
         start = starts.from_solution(formulation, u, 0)
         _check_replay(formulation, start, u)
     else:
+        for column in u.values() if isinstance(u, Mapping) else [u]:
+            labels.check_rows_follow(column, "u", formulation.grid.times)
         start = Start.of(formulation)._replace(coefficients=_coefficients(formulation, given))
     start = starts.with_overrides(formulation, start, x0, p, clip=False)
     warn_untraced(formulation.functions, stacklevel=outside_stacklevel())

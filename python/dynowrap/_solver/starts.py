@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._base import basis, checks
+from dynowrap._base import basis, checks, labels
 from dynowrap._base.basis import Array
 from dynowrap._engines import Start
 from dynowrap._formulation import Formulation, Unknowns
@@ -35,7 +35,7 @@ def _values(given: Any, name: str, current: Array, names: tuple[str, ...]) -> Ar
     if type(given) is np.ndarray and given.dtype == np.float64 and given.shape == current.shape:
         if math.isfinite(sum(given.tolist())):
             return given.copy()
-    elif isinstance(given, Mapping):
+    elif isinstance(given := labels.by_name(given, name, names), Mapping):
         values = current.copy()
         for key, value in given.items():
             if key not in names:

@@ -71,6 +71,8 @@ def _real(entry: Any, name: str, result: Any) -> Any:
 
 def checked(result: Any, name: str, n_out: int | None) -> NDArray[np.float64]:
     """`result` as a new vector of floats."""
+    if hasattr(result, "filled"):
+        result = result.astype(float).filled(np.nan)
     try:
         values = np.array(result, ndmin=1)
     except ValueError:

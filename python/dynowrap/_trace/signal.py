@@ -7,8 +7,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dynowrap._base import labels
 from dynowrap._trace import tables
 from dynowrap._trace.arrays import elementwise, has_symbols
+from dynowrap._trace.symbol import Symbol, as_python
 
 SignalCalls = list[tuple["Signal", float]]
 
@@ -44,6 +46,7 @@ class Signal:
         if kind not in ("linear", "hold"):
             raise ValueError(f"`kind` must be 'linear' or 'hold'; got {kind!r}.")
         self._t, self._values, self._kind = _samples(t, "t"), _samples(values, "values"), kind
+        labels.check_same_rows(t=t, values=values)
         if len(self._t) != len(self._values):
             raise ValueError(
                 f"A Signal needs one value for each time; got {len(self._t)} `t` and {len(self._values)} `values`."
@@ -75,16 +78,21 @@ class Signal:
         if isinstance(t, (float, int)):
             if (calls := SIGNAL_CALLS.get()) is not None:
                 calls.append((self, t))
-            return self._at(t)
+            return self._at(float(t))
         if has_symbols(t):
-            if self._kind == "linear":
-                return tables.interp(t, self._t, self._values)
-            steps = np.concatenate([self._values[:1], self._values])
-            return elementwise(lambda time: tables.lookup(time, self._t, steps), t)
-        times = np.asarray(t, dtype=float)
+            return self._traced(t)
+        times = labels.numbers_of(t)
         if self._kind == "linear":
             return np.interp(times, self._t, self._values)
         return np.where(np.isnan(times), np.nan, self._values[np.searchsorted(self._t[1:], times, side="right")])[()]
+
+    def _traced(self, t: Any) -> Any:
+        if self._kind == "linear":
+            result = tables.interp(t, self._t, self._values)
+        else:
+            held = np.concatenate([self._values[:1], self._values])
+            result = elementwise(lambda time: tables.steps(time, self._t, held), t)
+        return as_python(result) if type(t) is Symbol else result
 
     def _at(self, t: float) -> float:
         times, values = self._lists
@@ -104,11 +112,9 @@ class Signal:
 
 def _samples(values: ArrayLike, name: str) -> NDArray[np.float64]:
     try:
-        if np.asarray(values).dtype.kind in "cmM":
-            raise TypeError(f"they are of type {np.asarray(values).dtype}")
-        samples = np.array(values, dtype=np.float64)
+        samples = labels.numbers_of(values)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` of a Signal must be real numbers: {error}.") from None
+        raise TypeError(f"`{name}` of a Signal must be real numbers, but {error}.") from None
     if samples.ndim != 1 or not samples.size:
         raise ValueError(f"`{name}` of a Signal must be a 1-D sequence with an entry; got shape {samples.shape}.")
     for i in np.flatnonzero(~np.isfinite(samples))[:1]:
