@@ -1,6 +1,7 @@
 core_sources = files('kernels/dispatch.f90')
 foreach folder : [
   'base',
+  'drivers',
   'integrate/flow',
   'integrate/lanes',
   'integrate/steppers',

@@ -265,11 +265,12 @@ contains
       end do
    end subroutine complete_jet
 
-   !> After `move_jet`: the jet of function k, into its `jet`.
+   !> After `move_jet`: the jet of function k, into its `jet`. An output that is not finite spoils only its own row.
    recursive subroutine push(self, k, status)
       class(instant_t), intent(inout) :: self
       integer, intent(in) :: k
       integer, intent(out) :: status
+      integer :: later
 
       associate (f => self%functions(k))
          call reserve(f%jet, size(f%y), size(self%jet, 2), status)
@@ -280,8 +281,10 @@ contains
             call linearise(self, k, status)
          end if
          f%jet(:, 1) = f%y
-         if (status /= status_ok) return
-         call chain(f%model, f%entries, self%unknowns, self%jet(size(self%point) - f%model%n_in + 1:, :), f%jet, status)
+         if (must_unwind(status)) return
+         if (status /= status_ok .and. .not. f%model%exact) f%entries = 0  ! Its differences were not taken.
+         call chain(f%model, f%entries, self%unknowns, self%jet(size(self%point) - f%model%n_in + 1:, :), f%jet, later)
+         if (status == status_ok .or. must_unwind(later)) status = later
       end associate
    end subroutine push
 

@@ -119,52 +119,91 @@ def dop0_solve(
     time_left: float,
     quiet_time: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float, NDArray[np.float64], int, int]: ...
-def fit_configure(
+def fit_cut(handle: SupportsIndex, which: SupportsIndex, cuts: ArrayLike, nodes: ArrayLike) -> None: ...
+def fit_evaluate(
     handle: SupportsIndex,
-    tolerances: ArrayLike,
-    most_steps: SupportsIndex,
-    by_differences: SupportsIndex,
-    loss: SupportsIndex,
-    loss_scale: float,
-) -> None: ...
-def fit_free(handle: SupportsIndex) -> None: ...
-def fit_loss(
-    form: SupportsIndex,
-    scale: float,
-    residuals: ArrayLike,
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
-def fit_minimise(
-    handle: SupportsIndex,
-    guess: ArrayLike,
-    limits: ArrayLike,
-    goals: ArrayLike,
-    counts: ArrayLike,
+    differentiate: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[NDArray[np.float64], float, int, int]: ...
-def fit_new(models: ArrayLike, algebraic: SupportsIndex, discrete: SupportsIndex, runs: SupportsIndex) -> int: ...
-def fit_set_run(
+) -> None: ...
+def fit_figures(handle: SupportsIndex) -> tuple[int, float, float, int, int, int, int]: ...
+def fit_free(handle: SupportsIndex) -> None: ...
+def fit_influence(form: SupportsIndex, scale: float, residuals: ArrayLike) -> NDArray[np.float64]: ...
+def fit_new(
+    problem: SupportsIndex,
+    observe: SupportsIndex,
+    experiments: SupportsIndex,
+    x: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    logarithmic: ArrayLike,
+    is_parameter: ArrayLike,
+    signal: float,
+    has_sigma: SupportsIndex,
+    loss: SupportsIndex,
+    f_scale: float,
+    rtol: float,
+    atol: float,
+    floor: float,
+    by_differences: SupportsIndex,
+    stiffness: float,
+) -> int: ...
+def fit_nodes(
+    handle: SupportsIndex,
+    which: SupportsIndex,
+    n_states: SupportsIndex,
+    n_cuts: SupportsIndex,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+def fit_profile(
+    handle: SupportsIndex,
+    unknown: SupportsIndex,
+    rise: float,
+    width: float,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
+) -> tuple[float, float]: ...
+def fit_response(
+    handle: SupportsIndex,
+    which: SupportsIndex,
+    outputs: SupportsIndex,
+    rows: SupportsIndex,
+    n: SupportsIndex,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], float, int, int]: ...
+def fit_rows(
+    handle: SupportsIndex,
+    n_residuals: SupportsIndex,
+    rows: SupportsIndex,
+    columns: SupportsIndex,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
+def fit_search(
+    handle: SupportsIndex,
+    n: SupportsIndex,
+    method: SupportsIndex,
+    content: SupportsIndex,
+    smooth: SupportsIndex,
+    tolerance: float,
+    max_iterations: SupportsIndex,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
+) -> tuple[NDArray[np.float64], int, int, int, int, float, float, float, int, float]: ...
+def fit_set_experiment(
     handle: SupportsIndex,
     which: SupportsIndex,
     initial: SupportsIndex,
+    x0: ArrayLike,
+    x0_unknown: ArrayLike,
     sizes: ArrayLike,
-    reals: ArrayLike,
-    integers: ArrayLike,
+    p: ArrayLike,
+    p_unknown: ArrayLike,
+    inputs: ArrayLike,
+    knots: ArrayLike,
+    times: ArrayLike,
+    measured: ArrayLike,
+    weights: ArrayLike,
 ) -> int: ...
-def fit_simulate(
-    handle: SupportsIndex,
-    which: SupportsIndex,
-    x: ArrayLike,
-    limits: ArrayLike,
-    outputs: SupportsIndex,
-    copies: SupportsIndex,
-    times: SupportsIndex,
-    n_x: SupportsIndex,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], float, int]: ...
 def guide_admit(
     callable: SupportsIndex,
     task: SupportsIndex,

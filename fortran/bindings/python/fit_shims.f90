@@ -1,193 +1,230 @@
-!> The objective of a fit, which Python owns through a handle. Python checks all sizes and indices.
+!> A fit that Python owns by handle. Python checks all sizes and indices, and counts experiments from 1.
 module dynowrap_fit_shims
-   use, intrinsic :: iso_c_binding, only: c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
+   use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
+   use dynowrap_fit_diagnosis, only: is_within_noise, unexplained_share
+   use dynowrap_fit_experiment, only: fit_unknowns_t
+   use dynowrap_fit_profile, only: profile_interval
+   use dynowrap_fit_response, only: recipe_t, simulator_t
+   use dynowrap_fit_segments, only: cut_at
+   use dynowrap_fit_strategy, only: fit_strategy_t
    use dynowrap_loss, only: loss_t
-   use dynowrap_marquardt, only: minimise, search_t
-   use dynowrap_fit_objective, only: objective_t
-   use dynowrap_kinds, only: wp
-   use dynowrap_model_shims, only: model_at
+   use dynowrap_problem_shims, only: held_problem_t, problem_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
    use dynowrap_status, only: status_ok, status_too_large
    implicit none (type, external)
    private
-   public :: fit_new, fit_free, fit_set_run, fit_configure, fit_minimise, fit_simulate, fit_loss
+   public :: fit_new, fit_free, fit_set_experiment, fit_cut, fit_search, fit_evaluate, fit_profile, fit_figures, &
+             fit_rows, fit_response, fit_nodes, fit_influence
+
+   type, extends(fit_strategy_t) :: held_fit_t
+      type(simulator_t) :: simulator
+      type(python_monitor_t) :: host
+   end type held_fit_t
 contains
-   function objective_at(handle) result(objective)
+   function fit_at(handle) result(fit)
       integer(c_int64_t), intent(in) :: handle
-      type(objective_t), pointer :: objective
+      type(held_fit_t), pointer :: fit
 
-      call c_f_pointer(transfer(handle, c_null_ptr), objective)
-   end function objective_at
+      call c_f_pointer(transfer(handle, c_null_ptr), fit)
+   end function fit_at
 
-   !> `models`: dynamics, observe, then the condition, jump and direction of each event. 0 stands for no model.
-   subroutine fit_new(length, models, algebraic, discrete, runs, handle) bind(c)
-      integer(c_int), intent(in) :: length, algebraic, discrete, runs
-      integer(c_int64_t), intent(in) :: models(length)
+   !> The problem's description is copied, and its models must outlive the fit.
+   subroutine fit_new(problem, observe, experiments, n, x, lower, upper, logarithmic, is_parameter, signal, has_sigma, &
+                      loss, f_scale, rtol, atol, floor, by_differences, stiffness, handle) bind(c)
+      integer(c_int64_t), intent(in) :: problem
+      integer(c_int), intent(in) :: observe, experiments, n, loss
+      real(c_double), intent(in) :: x(n), lower(n), upper(n), signal, f_scale, rtol, atol, floor, stiffness
+      logical(c_bool), intent(in) :: logarithmic(n), is_parameter(n), has_sigma, by_differences
       integer(c_int64_t), intent(out) :: handle
-      type(objective_t), pointer :: objective
-      integer :: k, failure
+      type(held_problem_t), pointer :: held
+      type(held_fit_t), pointer :: fit
 
-      handle = 0
-      allocate (objective, stat=failure)
-      if (failure /= 0) return
-      allocate (objective%runs(runs), objective%sweep%plant%events((length - 2)/3), stat=failure)
-      if (failure /= 0) deallocate (objective)
-      if (failure /= 0) return
-      associate (plant => objective%sweep%plant)
-         plant%algebraic = algebraic
-         plant%discrete = discrete /= 0
-         plant%dynamics => model_at(models(1))
-         if (models(2) /= 0) plant%observe => model_at(models(2))
-         do k = 1, size(plant%events)
-            plant%events(k)%condition => model_at(models(3*k))
-            if (models(3*k + 1) /= 0) plant%events(k)%jump => model_at(models(3*k + 1))
-            plant%events(k)%direction = int(models(3*k + 2))
-         end do
-      end associate
-      handle = transfer(c_loc(objective), handle)
+      held => problem_at(problem)
+      allocate (fit)
+      fit%simulator%description = held%description
+      fit%simulator%observe = observe
+      fit%monitor => fit%host
+      fit%guess = x
+      fit%best%x = x
+      fit%asked = recipe_t(rtol, atol, floor, logical(by_differences), stiffness)
+      fit%objective%simulator => fit%simulator
+      fit%objective%unknowns = fit_unknowns_t(merge(0*x, abs(x), logarithmic), lower, upper)
+      fit%objective%unknowns%logarithmic = logarithmic
+      fit%objective%unknowns%is_parameter = is_parameter
+      fit%objective%loss = loss_t(loss, f_scale)
+      fit%objective%recipe = fit%asked
+      fit%objective%signal = signal
+      fit%objective%has_sigma = has_sigma
+      allocate (fit%objective%experiments(experiments))
+      handle = transfer(c_loc(fit), handle)
    end subroutine fit_new
 
    subroutine fit_free(handle) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      type(objective_t), pointer :: objective
+      type(held_fit_t), pointer :: fit
 
-      objective => objective_at(handle)
-      deallocate (objective)
+      fit => fit_at(handle)
+      deallocate (fit)
    end subroutine fit_free
 
-   !> `sizes`: states, parameters, inputs, coefficients of an input, pieces, outputs and times.
-   !> `reals` and `integers` hold the run's arrays one after another, in the order of `run_t`.
-   subroutine fit_set_run(handle, which, initial, sizes, reals, integers, status) bind(c)
-      !f2py integer, intent(in) :: integers(*)
-      !f2py double precision, intent(in) :: reals(*)
-      integer(c_int64_t), intent(in) :: handle, initial
-      integer(c_int), intent(in) :: which, sizes(7), integers(2*sizes(1) + sizes(2))
-      real(c_double), intent(in) :: reals(3*sizes(1) + sizes(2) + sizes(5) + 1 + product(sizes(3:5)) &
-                                          + sizes(7) + 2*sizes(6)*sizes(7))
+   subroutine fit_set_experiment(handle, which, initial, n, x0, x0_unknown, sizes, n_p, p, p_unknown, m, terms, &
+                                 pieces, inputs, knots, rows, times, outputs, measured, weights, status) bind(c)
+      integer(c_int64_t), intent(in) :: handle
+      integer(c_int), intent(in) :: which, initial, n, n_p, m, terms, pieces, rows, outputs
+      integer(c_int), intent(in) :: x0_unknown(n), p_unknown(n_p)
+      real(c_double), intent(in) :: x0(n), sizes(n), p(n_p), inputs(m, terms, pieces), knots(pieces + 1), times(rows)
+      real(c_double), intent(in) :: measured(outputs, rows), weights(outputs, rows)
       integer(c_int), intent(out) :: status
-      type(objective_t), pointer :: objective
-      integer :: at
+      type(held_fit_t), pointer :: fit
 
-      objective => objective_at(handle)
-      associate (run => objective%runs(which), n => sizes(1), n_p => sizes(2))
-         allocate (run%x0(n), run%p(n_p), run%sizes(n), run%knots(sizes(5) + 1), run%end_weights(n), &
-                   run%inputs(sizes(3), sizes(4), sizes(5)), run%times(sizes(7)), run%measured(sizes(6), sizes(7)), &
-                   run%weights(sizes(6), sizes(7)), stat=status)
+      fit => fit_at(handle)
+      associate (data => fit%objective%experiments(which))
+         allocate (data%inputs(m, terms, pieces), data%measured(outputs, rows), data%weights(outputs, rows), &
+                   data%cuts(0), data%node_unknown(0, 0), data%node_sizes(0), stat=status)
          if (status /= 0) status = status_too_large
          if (status /= status_ok) return
-         if (initial /= 0) run%initial => model_at(initial)
-         run%x0_unknown = integers(:n)
-         run%p_unknown = integers(n + 1:n + n_p)
-         run%end_unknown = integers(n + n_p + 1:)
-         at = 0
-         call take(reals, at, n, run%x0)
-         call take(reals, at, n_p, run%p)
-         call take(reals, at, n, run%sizes)
-         call take(reals, at, size(run%knots), run%knots)
-         call take(reals, at, size(run%inputs), run%inputs)
-         call take(reals, at, size(run%times), run%times)
-         call take(reals, at, size(run%measured), run%measured)
-         call take(reals, at, size(run%weights), run%weights)
-         call take(reals, at, n, run%end_weights)
+         data%initial = initial
+         data%x0 = x0
+         data%x0_unknown = x0_unknown
+         data%sizes = sizes
+         data%p = p
+         data%p_unknown = p_unknown
+         data%span = [knots(1), knots(pieces + 1)]
+         data%knots = knots
+         data%inputs = inputs
+         data%times = times
+         data%measured = measured
+         data%weights = weights
       end associate
-   end subroutine fit_set_run
+   end subroutine fit_set_experiment
 
-   pure subroutine take(reals, at, length, array)
-      real(wp), intent(in) :: reals(:)
-      integer, intent(inout) :: at
-      integer, intent(in) :: length
-      real(wp), intent(out) :: array(length)
-
-      array = reals(at + 1:at + length)
-      at = at + length
-   end subroutine take
-
-   !> `tolerances`: relative ones of the states and of the sensitivities, the floor, then absolute ones or zeros.
-   subroutine fit_configure(handle, length, tolerances, most_steps, by_differences, loss, loss_scale) bind(c)
+   subroutine fit_cut(handle, which, n_cuts, cuts, n_states, nodes) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      integer(c_int), intent(in) :: length, most_steps, by_differences, loss
-      real(c_double), intent(in) :: tolerances(length), loss_scale
-      type(objective_t), pointer :: objective
+      integer(c_int), intent(in) :: which, n_cuts, n_states
+      real(c_double), intent(in) :: cuts(n_cuts), nodes(n_states, n_cuts)
+      type(held_fit_t), pointer :: fit
 
-      objective => objective_at(handle)
-      if (objective%sweep%tolerances%rtol /= tolerances(1)) objective%swept = .false.
-      if (objective%sweep%tolerances%floor /= tolerances(3)) objective%swept = .false.
-      if (objective%by_differences .neqv. by_differences /= 0) objective%swept = .false.
-      objective%sweep%tolerances%rtol = tolerances(1)
-      objective%sweep%tolerances%sensitivity_rtol = tolerances(2)
-      objective%sweep%tolerances%floor = tolerances(3)
-      objective%sweep%tolerances%atol = tolerances(4:)
-      objective%most_steps = most_steps
-      objective%by_differences = by_differences /= 0
-      objective%loss = loss_t(loss, loss_scale)
-   end subroutine fit_configure
+      fit => fit_at(handle)
+      call cut_at(fit%objective, which, cuts, nodes, fit%best%x)
+   end subroutine fit_cut
 
-   !> `limits`: scale, lower and upper bound, and 1 for a logarithmic unknown. `goals`: tolerance, slack and noise.
-   !> `counts`: limited unknowns, iterations so far and their limit.
-   recursive subroutine fit_minimise(handle, n, guess, limits, goals, counts, observer, time_left, quiet_time, x, &
-                                     cost, iterations, status) bind(c)
+   !> The last results are the recipe that the search ended with.
+   recursive subroutine fit_search(handle, n, method, content, smooth, tolerance, max_iterations, observer, time_left, &
+                                   quiet_time, x, status, iterations, route, unsettled, rtol, atol, floor, &
+                                   by_differences, stiffness) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
-      integer(c_int), intent(in) :: n, counts(3)
-      real(c_double), intent(in) :: guess(n), limits(n, 4), goals(3), time_left, quiet_time
-      real(c_double), intent(out) :: x(n), cost
-      integer(c_int), intent(out) :: iterations, status
-      type(objective_t), pointer :: objective
-      type(python_monitor_t) :: monitor
-      type(search_t) :: search
+      integer(c_int), intent(in) :: n, method, max_iterations
+      logical(c_bool), intent(in) :: content, smooth
+      real(c_double), intent(in) :: tolerance, time_left, quiet_time
+      real(c_double), intent(out) :: x(n), rtol, atol, floor, stiffness
+      integer(c_int), intent(out) :: status, iterations, route
+      logical(c_bool), intent(out) :: unsettled, by_differences
+      type(held_fit_t), pointer :: fit
 
-      objective => objective_at(handle)
-      monitor = python_monitor(observer, time_left, quiet_time)
-      call objective%reset(limits(:, 1), limits(:, 2), limits(:, 3))
-      search%lower = limits(:, 2)
-      search%upper = limits(:, 3)
-      search%logarithmic = limits(:, 4) /= 0
-      search%tolerance = goals(1)
-      search%slack = goals(2)
-      search%noise = goals(3)
-      search%limited = counts(1)
-      search%iterations = counts(2)
-      search%max_iterations = counts(3)
-      x = guess
-      call minimise(objective, search, x, monitor, status)
-      cost = search%cost
-      iterations = search%iterations
-   end subroutine fit_minimise
+      fit => fit_at(handle)
+      fit%host = python_monitor(observer, time_left, quiet_time)
+      fit%tolerance = tolerance
+      fit%max_iterations = max_iterations
+      call fit%run(method, logical(content), logical(smooth))
+      x = fit%best%x(:n)
+      status = fit%best%status
+      iterations = fit%iterations
+      route = fit%best%route
+      unsettled = fit%unsettled
+      rtol = fit%objective%recipe%rtol
+      atol = fit%objective%recipe%atol
+      floor = fit%objective%recipe%floor
+      by_differences = fit%objective%recipe%by_differences
+      stiffness = fit%objective%recipe%stiffness
+   end subroutine fit_search
 
-   !> One run. `samples` has room for the values, and for their derivatives if `copies` is more than 1.
-   !> `states`: the first, then the last and its derivatives.
-   recursive subroutine fit_simulate(handle, which, n, x, limits, outputs, copies, times, n_x, observer, time_left, &
-                                     quiet_time, samples, states, reached, status) bind(c)
+   recursive subroutine fit_evaluate(handle, differentiate, observer, time_left, quiet_time) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
-      integer(c_int), intent(in) :: which, n, outputs, copies, times, n_x
-      real(c_double), intent(in) :: x(n), limits(n, 4), time_left, quiet_time
-      real(c_double), intent(out) :: samples(outputs, copies, times), states(n_x, 0:copies), reached
-      integer(c_int), intent(out) :: status
-      type(objective_t), pointer :: objective
-      type(python_monitor_t) :: monitor
+      logical(c_bool), intent(in) :: differentiate
+      real(c_double), intent(in) :: time_left, quiet_time
+      type(held_fit_t), pointer :: fit
 
-      objective => objective_at(handle)
-      monitor = python_monitor(observer, time_left, quiet_time)
-      status = status_ok
-      if (objective%swept) objective%swept = all(x == objective%unknowns%values)
-      if (.not. (objective%swept .and. copies > 1 .and. which == size(objective%runs))) then
-         call objective%reset(limits(:, 1), limits(:, 2), limits(:, 3))
-         call objective%move_to(x)
-         call objective%simulate(which, copies > 1, monitor, status)
-      end if
-      reached = objective%sweep%t
-      if (status /= status_ok) return
-      samples = objective%sweep%samples
-      states(:, 0) = objective%sweep%x0
-      states(:, 1:) = objective%sweep%y
-   end subroutine fit_simulate
+      fit => fit_at(handle)
+      fit%host = python_monitor(observer, time_left, quiet_time)
+      call fit%objective%linearise(fit%best%x, fit%objective%recipe, logical(differentiate), fit%host, fit%local)
+   end subroutine fit_evaluate
 
-   subroutine fit_loss(form, scale, n, residuals, losses, weights) bind(c)
+   recursive subroutine fit_profile(handle, unknown, rise, width, observer, time_left, quiet_time, low, high) bind(c)
+      integer(c_int64_t), intent(in) :: handle, observer
+      integer(c_int), intent(in) :: unknown
+      real(c_double), intent(in) :: rise, width, time_left, quiet_time
+      real(c_double), intent(out) :: low, high
+      type(held_fit_t), pointer :: fit
+
+      fit => fit_at(handle)
+      fit%host = python_monitor(observer, time_left, quiet_time)
+      call profile_interval(fit%search_t, unknown, rise, width, low, high)
+   end subroutine fit_profile
+
+   !> This and the next two tell of the best point. The Jacobian has no rows if it was not computed.
+   subroutine fit_figures(handle, status, cost, unexplained, within_noise, n_residuals, rows, columns) bind(c)
+      integer(c_int64_t), intent(in) :: handle
+      real(c_double), intent(out) :: cost, unexplained
+      logical(c_bool), intent(out) :: within_noise
+      integer(c_int), intent(out) :: status, n_residuals, rows, columns
+      type(held_fit_t), pointer :: fit
+
+      fit => fit_at(handle)
+      status = fit%local%status
+      cost = fit%local%cost
+      unexplained = unexplained_share(fit%objective, fit%local)
+      within_noise = is_within_noise(fit%objective, fit%local)
+      n_residuals = size(fit%local%residuals)
+      rows = 0
+      if (allocated(fit%local%jacobian)) rows = size(fit%local%jacobian, 1)
+      columns = size(fit%best%x)
+   end subroutine fit_figures
+
+   subroutine fit_rows(handle, n_residuals, rows, columns, residuals, jacobian) bind(c)
+      integer(c_int64_t), intent(in) :: handle
+      integer(c_int), intent(in) :: n_residuals, rows, columns
+      real(c_double), intent(out) :: residuals(n_residuals), jacobian(rows, columns)
+      type(held_fit_t), pointer :: fit
+
+      fit => fit_at(handle)
+      residuals = fit%local%residuals
+      if (rows > 0) jacobian = fit%local%jacobian
+   end subroutine fit_rows
+
+   subroutine fit_response(handle, which, outputs, rows, n, values, x0, reached, status, n_cuts) bind(c)
+      integer(c_int64_t), intent(in) :: handle
+      integer(c_int), intent(in) :: which, outputs, rows, n
+      real(c_double), intent(out) :: values(outputs, rows), x0(n), reached
+      integer(c_int), intent(out) :: status, n_cuts
+      type(held_fit_t), pointer :: fit
+
+      fit => fit_at(handle)
+      values = fit%local%responses(which)%samples(:, 0, :)
+      x0 = fit%local%responses(which)%states(:, 0, 0)
+      reached = fit%local%responses(which)%reached
+      status = fit%local%responses(which)%status
+      n_cuts = size(fit%objective%experiments(which)%cuts)
+   end subroutine fit_response
+
+   subroutine fit_nodes(handle, which, n_states, n_cuts, cuts, nodes) bind(c)
+      integer(c_int64_t), intent(in) :: handle
+      integer(c_int), intent(in) :: which, n_states, n_cuts
+      real(c_double), intent(out) :: cuts(n_cuts), nodes(n_states, n_cuts)
+      type(held_fit_t), pointer :: fit
+
+      fit => fit_at(handle)
+      cuts = fit%objective%experiments(which)%cuts
+      nodes = reshape(fit%best%x([fit%objective%experiments(which)%node_unknown]), shape(nodes))
+   end subroutine fit_nodes
+
+   !> Half the derivative of each residual's loss.
+   subroutine fit_influence(form, scale, n, residuals, influence) bind(c)
       integer(c_int), intent(in) :: form, n
       real(c_double), intent(in) :: scale, residuals(n)
-      real(c_double), intent(out) :: losses(n), weights(n)
+      real(c_double), intent(out) :: influence(n)
       type(loss_t) :: loss
 
       loss = loss_t(form, scale)
-      call loss%apply(residuals, losses, weights)
-   end subroutine fit_loss
+      influence = loss%influence(residuals)
+   end subroutine fit_influence
 end module dynowrap_fit_shims

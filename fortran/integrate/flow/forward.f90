@@ -259,7 +259,7 @@ contains
          call take_sample(self, self%x, self%dx)
       end do
       if (self%motion%problem%discrete) then
-         call map_state(self, status)
+         if (t_stop > self%t) call map_state(self, status)
       else if (t_stop - self%t > self%motion%margin/8) then
          call integrate(self, t_stop, monitor, event, status)
       end if

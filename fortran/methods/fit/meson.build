@@ -1,8 +1,10 @@
 core_sources += files(
-  'jumps.f90',
+  'diagnosis.f90',
+  'experiment.f90',
   'objective.f90',
-  'run.f90',
-  'sensitivity.f90',
-  'sweep.f90',
-  'tolerances.f90',
+  'profile.f90',
+  'response.f90',
+  'search.f90',
+  'segments.f90',
+  'starts.f90',
 )

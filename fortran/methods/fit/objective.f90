@@ -1,106 +1,68 @@
-!> The cost of a fit over all its runs, with its gradient and Gauss-Newton matrix.
+!> The cost of a fit over all its experiments, with its gradient and Gauss-Newton matrix.
 module dynowrap_fit_objective
+   use dynowrap_fit_experiment, only: experiment_t, fit_unknowns_t
+   use dynowrap_fit_response, only: recipe_t, response_t, simulator_t
+   use dynowrap_kinds, only: wp, is_finite, not_a_number
    use dynowrap_loss, only: loss_t
    use dynowrap_marquardt, only: least_squares_t, quadratic_t
-   use dynowrap_fit_run, only: run_t
-   use dynowrap_fit_sweep, only: sweep_t, unknowns_t
-   use dynowrap_kinds, only: wp, is_finite
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_status, only: status_ok, status_not_finite, status_too_large
+   use dynowrap_status, only: status_ok, status_aborted, status_not_finite, status_too_large
    implicit none (type, external)
    private
 
+   !> A trial point is given up after this many times the steps of the hardest point before it, and some more.
+   integer, parameter :: step_growth = 20, spare_steps = 2000
+   real(wp), parameter :: largest_scale = 1e100_wp  !! Its square stays finite.
+
+   !> The residuals are weighted, model minus data, with the gaps in the data left out. The Jacobian also has rows for
+   !> the mismatches between segments, which the cost here leaves out.
+   type, public :: linearisation_t
+      integer :: status = status_ok
+      real(wp) :: cost = not_a_number
+      type(response_t), allocatable :: responses(:)
+      real(wp), allocatable :: residuals(:), jacobian(:, :)
+   end type linearisation_t
+
    type, extends(least_squares_t), public :: objective_t
-      type(sweep_t) :: sweep
-      type(run_t), allocatable :: runs(:)
-      type(unknowns_t) :: unknowns
+      type(simulator_t), pointer :: simulator => null()
+      type(experiment_t), allocatable :: experiments(:)
+      type(fit_unknowns_t) :: unknowns
       type(loss_t) :: loss
-      !> Differences of whole trajectories, for a model that jumps where no event says so.
-      logical :: by_differences = .false.
-      integer :: most_steps = 0  !! In one run.
-      logical :: swept = .false.  !! Whether the sweep still holds the last run, as `evaluate` left it.
+      type(recipe_t) :: recipe
+      real(wp) :: signal = 0           !! The norm of the weighted data.
+      logical :: has_sigma = .false.   !! Whether the weights are the user's standard deviations.
+      type(response_t), allocatable, private :: responses(:)  !! Of the last `evaluate`,
+      real(wp), allocatable, private :: responded_at(:)       !! if it went well, at this point
+      type(recipe_t), private :: responded_by                 !! and by this recipe.
       real(wp), allocatable, private :: scale(:)
       integer, private :: steps = 0
    contains
-      procedure :: evaluate
-      procedure :: reset, move_to, simulate
+      procedure :: evaluate, linearise, forget, sibling, measurements
    end type objective_t
 contains
-   !> Forget earlier calls, so that a result depends on its arguments alone.
-   subroutine reset(self, scale, lower, upper)
-      class(objective_t), intent(inout) :: self
-      real(wp), intent(in) :: scale(:)  !! A size of each unknown that holds when its value is near zero; 0 for none.
-      real(wp), intent(in) :: lower(:), upper(:)
+   !> The same fit of other experiments.
+   type(objective_t) function sibling(self, experiments)
+      class(objective_t), intent(in) :: self
+      type(experiment_t), intent(in) :: experiments(:)
 
-      self%scale = scale
-      self%unknowns%lower = lower
-      self%unknowns%upper = upper
+      sibling = objective_t(self%simulator, experiments, self%unknowns, self%loss, self%recipe, self%signal)
+   end function sibling
+
+   pure integer function measurements(self)
+      class(objective_t), intent(in) :: self
+      integer :: i
+
+      measurements = sum([(count(self%experiments(i)%weights /= 0), i=1, size(self%experiments))])
+   end function measurements
+
+   !> Call before a descent, so that it does not depend on earlier ones.
+   subroutine forget(self)
+      class(objective_t), intent(inout) :: self
+
+      self%scale = self%unknowns%scale
       self%steps = 0
-      self%sweep%max_steps = self%most_steps
-   end subroutine reset
-
-   subroutine move_to(self, values)
-      class(objective_t), intent(inout) :: self
-      real(wp), intent(in) :: values(:)
-
-      self%unknowns%values = values
-      self%unknowns%typical = max(abs(values), 1e-3_wp*self%scale)
-   end subroutine move_to
-
-   !> Fill the sweep's results for one run.
-   recursive subroutine simulate(self, index, differentiate, monitor, status)
-      class(objective_t), intent(inout) :: self
-      integer, intent(in) :: index
-      logical, intent(in) :: differentiate
-      class(monitor_t), intent(inout) :: monitor
-      integer, intent(out) :: status
-
-      self%swept = .false.
-      call self%sweep%integrate(self%runs(index), self%unknowns, differentiate .and. .not. self%by_differences, &
-                                monitor, status)
-      if (status == status_ok .and. differentiate .and. self%by_differences) then
-         call add_differences(self, self%runs(index), monitor, status)
-      end if
-   end subroutine simulate
-
-   recursive subroutine add_differences(self, run, monitor, status)
-      type(objective_t), intent(inout) :: self
-      type(run_t), intent(in) :: run
-      class(monitor_t), intent(inout) :: monitor
-      integer, intent(out) :: status
-      real(wp), allocatable :: samples(:, :, :), y(:, :), x0(:)
-      real(wp) :: middle, ends(2), step
-      integer :: j, side
-
-      associate (columns => run%unknowns(), sweep => self%sweep, unknowns => self%unknowns)
-         allocate (samples(size(run%measured, 1), 0:size(columns), size(run%times)), y(size(run%x0), 0:size(columns)), &
-                   source=0.0_wp, stat=status)
-         if (status /= 0) status = status_too_large
-         if (status /= status_ok) return
-         samples(:, 0, :) = sweep%samples(:, 0, :)
-         y(:, 0) = sweep%y(:, 0)
-         x0 = sweep%x0
-         do j = 1, size(columns)
-            associate (k => columns(j))
-               middle = unknowns%values(k)
-               step = 0.1_wp*sweep%tolerances%rtol**(1.0_wp/3)
-               if (unknowns%typical(k) > 0) step = step*unknowns%typical(k)
-               ends = [max(middle - step, unknowns%lower(k)), min(middle + step, unknowns%upper(k))]
-               do side = 1, merge(2, 0, ends(1) < ends(2))
-                  unknowns%values(k) = ends(side)
-                  call sweep%integrate(run, unknowns, .false., monitor, status)
-                  unknowns%values(k) = middle
-                  if (status /= status_ok) return
-                  samples(:, j, :) = samples(:, j, :) + (2*side - 3)*sweep%samples(:, 0, :)/(ends(2) - ends(1))
-                  y(:, j) = y(:, j) + (2*side - 3)*sweep%y(:, 0)/(ends(2) - ends(1))
-               end do
-            end associate
-         end do
-         call move_alloc(samples, sweep%samples)
-         call move_alloc(y, sweep%y)
-         call move_alloc(x0, sweep%x0)
-      end associate
-   end subroutine add_differences
+      if (.not. allocated(self%responses)) allocate (self%responses(size(self%experiments)))
+   end subroutine forget
 
    recursive subroutine evaluate(self, x, quadratic, monitor, status)
       class(objective_t), intent(inout) :: self
@@ -108,92 +70,110 @@ contains
       type(quadratic_t), intent(inout) :: quadratic
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
-      integer :: index, steps
+      type(recipe_t) :: recipe
+      integer :: i, j
 
       quadratic%cost = 0
       quadratic%gradient = 0
       quadratic%matrix = 0
-      steps = 0
-      call self%move_to(x)
-      do index = 1, size(self%runs)
-         call self%simulate(index, .true., monitor, status)
+      recipe = self%recipe
+      if (self%steps > 0) recipe%most_steps = min(spare_steps + step_growth*self%steps, recipe%most_steps)
+      if (allocated(self%responded_at)) deallocate (self%responded_at)
+      call self%unknowns%move_to(x, self%scale)
+      do i = 1, size(self%experiments)
+         call self%simulator%respond(self%experiments(i), self%unknowns, recipe, .true., monitor, self%responses(i))
+         status = self%responses(i)%status
          if (status /= status_ok) return
-         steps = max(steps, self%sweep%steps)
-         call add_samples(self, self%runs(index), quadratic)
-         call add_mismatch(self%sweep%y, self%runs(index), x, quadratic)
+         call add_rows(self, self%experiments(i), self%responses(i), x, quadratic=quadratic)
       end do
       status = status_not_finite
       if (.not. (is_finite(quadratic%cost) .and. all(is_finite(quadratic%matrix)))) return
       status = status_ok
-      self%swept = .true.
-      if (self%steps == 0) call learn_scale(self, quadratic)
-      ! A trial point that is far harder to integrate than any before it is not worth the wait.
-      self%steps = max(self%steps, steps, 1)
-      self%sweep%max_steps = min(2000 + 20*self%steps, self%most_steps)
+      self%responded_at = x
+      self%responded_by = self%recipe
+      ! A guess of zero says nothing of size, but the change that would matter to the cost does.
+      do j = 1, merge(size(x), 0, self%steps == 0)
+         if (self%scale(j) /= 0 .or. quadratic%matrix(j, j) <= 0) cycle
+         self%scale(j) = min(sqrt(quadratic%cost/quadratic%matrix(j, j)), largest_scale)
+      end do
+      self%steps = max(self%steps, maxval(self%responses%steps), 1)
    end subroutine evaluate
 
-   !> A guess of zero says nothing of size, but the change that would matter to the cost does.
-   subroutine learn_scale(self, quadratic)
-      type(objective_t), intent(inout) :: self
-      type(quadratic_t), intent(in) :: quadratic
-      integer :: j
+   !> An experiment that fails has NaN for its residuals, and does not keep the others from being tried.
+   recursive subroutine linearise(self, x, recipe, differentiate, monitor, local)
+      class(objective_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      type(recipe_t), value :: recipe
+      logical, intent(in) :: differentiate
+      class(monitor_t), intent(inout) :: monitor
+      type(linearisation_t), intent(out) :: local
+      logical :: known
+      integer :: i, row
 
-      do j = 1, size(self%scale)
-         if (self%scale(j) == 0 .and. quadratic%matrix(j, j) > 0) then
-            self%scale(j) = min(sqrt(quadratic%cost/quadratic%matrix(j, j)), 1e100_wp)
-         end if
-      end do
-   end subroutine learn_scale
-
-   subroutine add_samples(self, run, quadratic)
-      type(objective_t), intent(in) :: self
-      type(run_t), intent(in) :: run
-      type(quadratic_t), intent(inout) :: quadratic
-      real(wp) :: residual, loss, weight
-      integer :: i, k
-
-      associate (columns => run%unknowns(), samples => self%sweep%samples)
-         do i = 1, size(run%times)
-            do k = 1, size(run%measured, 1)
-               if (run%weights(k, i) == 0) cycle
-               residual = run%weights(k, i)*(samples(k, 0, i) - run%measured(k, i))
-               call self%loss%apply(residual, loss, weight)
-               quadratic%cost = quadratic%cost + loss
-               call add_row(quadratic, columns, samples(k, 1:, i), weight*run%weights(k, i)*residual, &
-                            weight*run%weights(k, i)**2)
-            end do
-         end do
-      end associate
-   end subroutine add_samples
-
-   subroutine add_mismatch(y, run, x, quadratic)
-      real(wp), intent(in) :: y(:, 0:), x(:)
-      type(run_t), intent(in) :: run
-      type(quadratic_t), intent(inout) :: quadratic
-      integer :: i
-
-      do i = 1, size(run%end_unknown)
-         if (run%end_unknown(i) == 0) cycle
-         associate (mismatch => y(i, 0) - x(run%end_unknown(i)), weight => run%end_weights(i)**2)
-            quadratic%cost = quadratic%cost + weight*mismatch**2
-            call add_row(quadratic, [run%unknowns(), run%end_unknown(i)], [y(i, 1:), -1.0_wp], weight*mismatch, weight)
+      known = allocated(self%responded_at)
+      if (known) known = all(x == self%responded_at) .and. recipe%integrates_as(self%responded_by)
+      if (known) local%responses = self%responses
+      if (.not. known) allocate (local%responses(size(self%experiments)))
+      call self%unknowns%move_to(x)
+      local%residuals = [real(wp) ::]
+      do i = 1, size(self%experiments)
+         associate (data => self%experiments(i), response => local%responses(i))
+            if (.not. known) call self%simulator%respond(data, self%unknowns, recipe, differentiate, monitor, response)
+            if (local%status == status_ok .or. response%status == status_aborted) local%status = response%status
+            if (any(response%status == [status_aborted, status_too_large])) return
+            local%residuals = [local%residuals, &
+                               pack((response%samples(:, 0, :) - data%measured)*data%weights, data%weights /= 0)]
          end associate
       end do
-   end subroutine add_mismatch
+      local%cost = self%loss%total(local%residuals)
+      if (.not. differentiate .or. local%status /= status_ok) return
+      row = size(local%residuals) + sum([(size(self%experiments(i)%node_unknown), i=1, size(self%experiments))])
+      allocate (local%jacobian(row, size(x)), source=0.0_wp, stat=i)
+      if (i /= 0) local%status = status_too_large
+      row = 0
+      do i = 1, merge(size(self%experiments), 0, local%status == status_ok)
+         call add_rows(self, self%experiments(i), local%responses(i), x, jacobian=local%jacobian, row=row)
+      end do
+   end subroutine linearise
 
-   pure subroutine add_row(quadratic, columns, row, pull, stiffness)
-      type(quadratic_t), intent(inout) :: quadratic
-      integer, intent(in) :: columns(:)
-      real(wp), intent(in) :: row(:), pull, stiffness
-      integer :: i, j
+   !> Add an experiment's rows to the cost's quadratic, or enter them in the Jacobian after `row`.
+   subroutine add_rows(self, data, response, x, quadratic, jacobian, row)
+      type(objective_t), intent(in) :: self
+      type(experiment_t), intent(in) :: data
+      type(response_t), intent(in) :: response
+      real(wp), intent(in) :: x(:)
+      type(quadratic_t), intent(inout), optional :: quadratic
+      real(wp), intent(inout), optional :: jacobian(:, :)
+      integer, intent(inout), optional :: row
+      integer, allocatable :: columns(:)
+      integer :: segment, i, k
 
-      do j = 1, size(columns)
-         quadratic%gradient(columns(j)) = quadratic%gradient(columns(j)) + pull*row(j)
-         do i = 1, size(columns)
-            associate (element => quadratic%matrix(columns(i), columns(j)))
-               element = element + stiffness*row(i)*row(j)
+      do segment = 0, size(data%cuts)
+         columns = data%columns(segment)
+         do i = data%first_row(segment), data%first_row(segment + 1) - 1
+            do k = 1, size(data%measured, 1)
+               if (data%weights(k, i) == 0) cycle
+               call add(self%loss, data%weights(k, i), response%samples(k, 0, i) - data%measured(k, i), columns, &
+                        response%samples(k, 1:size(columns), i))
+            end do
+         end do
+         do k = 1, merge(size(data%node_sizes), 0, segment < size(data%cuts))
+            associate (node => data%node_unknown(k, segment + 1), arrival => response%states(:, :, segment + 1))
+               call add(loss_t(), self%recipe%stiffness/data%node_sizes(k), arrival(k, 1) - x(node), [columns, node], &
+                        [arrival(k, 2:size(columns) + 1), -1.0_wp])
             end associate
          end do
       end do
-   end subroutine add_row
+   contains
+      subroutine add(loss, weight, misfit, unknowns, slopes)
+         type(loss_t), intent(in) :: loss
+         real(wp), intent(in) :: weight, misfit, slopes(:)
+         integer, intent(in) :: unknowns(:)
+
+         if (present(quadratic)) call quadratic%add_row(loss, weight, misfit, unknowns, slopes)
+         if (.not. present(jacobian)) return
+         row = row + 1
+         jacobian(row, unknowns) = weight*slopes
+      end subroutine add
+   end subroutine add_rows
 end module dynowrap_fit_objective

@@ -7,6 +7,8 @@ module dynowrap_box_step
    implicit none (type, external)
    private
    public :: box_step
+
+   integer, parameter :: many_unknowns = 50  !! With fewer, all the factorisations of a step take no noticeable time.
 contains
    !> Minimise 2 g.step + step.(matrix + diag(damping)).step. The box holds zero; its edges are met exactly.
    recursive subroutine box_step(matrix, damping, g, lower, upper, step, monitor, status)
@@ -25,7 +27,7 @@ contains
       free = movable .and. .not. ((lower == 0 .and. g >= 0) .or. (upper == 0 .and. g <= 0))
       do iteration = 1, 3*size(g) + 3
          call newton_move(matrix, damping, slope, pack([(j, j=1, size(g))], free), move, status)
-         if (status == status_ok .and. size(g) > 50) call monitor%poll(status)
+         if (status == status_ok .and. size(g) > many_unknowns) call monitor%poll(status)
          if (status /= status_ok) return
          clipped = min(max(step + move, lower), upper)
          room = 1

@@ -10,7 +10,7 @@ module dynowrap_loss
       integer :: form = 0    !! 0 for plain squares.
       real(wp) :: scale = 1  !! Residuals well below this count as their squares.
    contains
-      procedure :: apply
+      procedure :: apply, total, influence
    end type loss_t
 contains
    !> The loss of a residual, and its derivative by the residual's square.
@@ -40,4 +40,23 @@ contains
       case default
       end select
    end subroutine apply
+
+   pure real(wp) function total(self, residuals)
+      class(loss_t), intent(in) :: self
+      real(wp), intent(in) :: residuals(:)
+      real(wp), dimension(size(residuals)) :: losses, weights
+
+      call self%apply(residuals, losses, weights)
+      total = sum(losses)
+   end function total
+
+   !> Half the derivative of the loss.
+   elemental real(wp) function influence(self, residual)
+      class(loss_t), intent(in) :: self
+      real(wp), intent(in) :: residual
+      real(wp) :: loss
+
+      call self%apply(residual, loss, influence)
+      influence = influence*residual
+   end function influence
 end module dynowrap_loss

@@ -2,20 +2,40 @@
 module dynowrap_marquardt
    use dynowrap_box_step, only: box_step
    use dynowrap_kinds, only: wp, infinity
+   use dynowrap_loss, only: loss_t
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_max_iterations, status_stalled, status_too_large, must_unwind
    implicit none (type, external)
    private
    public :: minimise
 
-   real(wp), parameter :: least_damping = 1e-13_wp  !! The normal equations resolve no finer.
-   real(wp), parameter :: widest_log_step = 2.5_wp
-   integer, parameter :: most_rejections = 25, most_idle_steps = 4
+   !> Dampings, as shares of the matrix's diagonal. The normal equations resolve none below the least; the first is
+   !> Marquardt's own; and a rejected step needs some for its doubling to tell.
+   real(wp), parameter :: least_damping = 1e-13_wp, first_damping = 1e-3_wp, damping_after_rejection = 1e-9_wp
+   real(wp), parameter :: fastest_easing = 0.1_wp  !! Nielsen's rule has 1/3; near a minimum that wastes iterations.
+   integer, parameter :: most_doublings = 6        !! At one rejection, so that no useful damping is passed over.
+   integer, parameter :: most_rejections = 25      !! By then the step is below rounding.
+   real(wp), parameter :: least_ratio = 1e-4_wp, poor_ratio = 0.25_wp  !! Of gain to promise, as in MINPACK.
+   !> A step changes an unknown by about a decade at most, since the model may be quite another beyond. That reach
+   !> shrinks when a step at it fails, and grows faster when one succeeds, so that a far guess is left quickly.
+   real(wp), parameter :: widest_log_step = 2.5_wp, first_reach = 10, reach_cut = 4, reach_growth = 8
+   !> So many steps in a row that each gain only this share of what is negligible, or a rounding error, are a stall.
+   integer, parameter :: most_idle_steps = 4
+   real(wp), parameter :: idle_share = 1e-2_wp, rounding = 1e-14_wp
+   real(wp), parameter :: exact_share = 1e-3_wp  !! Of the noise, which is smooth, so that a fit can go below it.
+   !> A stall counts as a minimum if a step this lightly damped and this short, for its unknown, promises nothing.
+   real(wp), parameter :: stall_damping = 1e-8_wp, stall_reach = 1e-2_wp
+   !> Gauss-Newton crawls if it gains less than the first share of the cost, and misjudges that by more than the second.
+   real(wp), parameter :: crawling_gain = 1e-2_wp, crawling_error = 0.1_wp
+   real(wp), parameter :: smallest_positive = 1e-300_wp  !! A logarithmic unknown stops short of underflow.
+   real(wp), parameter :: least_bend = 0.2_wp  !! Powell's, which keeps a BFGS update positive definite.
 
    !> The cost near a point: cost + 2 gradient.step + step.matrix.step.
    type, public :: quadratic_t
       real(wp) :: cost = infinity
       real(wp), allocatable :: gradient(:), matrix(:, :)
+   contains
+      procedure :: add_row
    end type quadratic_t
 
    type, abstract, public :: least_squares_t
@@ -23,7 +43,7 @@ module dynowrap_marquardt
       procedure(evaluate_interface), deferred :: evaluate
    end type least_squares_t
 
-   type, public :: search_t
+   type, public :: marquardt_t
       real(wp), allocatable :: lower(:), upper(:)
       logical, allocatable :: logarithmic(:)  !! Steps multiply these.
       integer :: limited = 0                  !! So many of the first unknowns move by at most `reach` in one step.
@@ -37,7 +57,7 @@ module dynowrap_marquardt
       real(wp), allocatable, private :: metric(:), reach(:)
       real(wp), private :: damping = 0
       integer, private :: obstacle = status_ok  !! How the last trial point failed, if it did.
-   end type search_t
+   end type marquardt_t
 
    abstract interface
       recursive subroutine evaluate_interface(self, x, quadratic, monitor, status)
@@ -51,10 +71,30 @@ module dynowrap_marquardt
       end subroutine evaluate_interface
    end interface
 contains
+   !> Add the loss of the residual weight*misfit, whose misfit has these slopes by the unknowns `columns`.
+   pure subroutine add_row(self, loss, weight, misfit, columns, slopes)
+      class(quadratic_t), intent(inout) :: self
+      type(loss_t), intent(in) :: loss
+      real(wp), intent(in) :: weight, misfit, slopes(:)
+      integer, intent(in) :: columns(:)
+      real(wp) :: cost, say, pull
+      integer :: i, j
+
+      call loss%apply(weight*misfit, cost, say)
+      self%cost = self%cost + cost
+      do j = 1, size(columns)
+         pull = say*weight**2*slopes(j)
+         self%gradient(columns(j)) = self%gradient(columns(j)) + pull*misfit
+         do i = 1, size(columns)
+            self%matrix(columns(i), columns(j)) = self%matrix(columns(i), columns(j)) + pull*slopes(i)
+         end do
+      end do
+   end subroutine add_row
+
    !> x ends as the best point found. If the first point fails, the status is its own and the cost is infinite.
    recursive subroutine minimise(problem, search, x, monitor, status)
       class(least_squares_t), intent(inout) :: problem
-      type(search_t), intent(inout) :: search
+      type(marquardt_t), intent(inout) :: search
       real(wp), intent(inout) :: x(:)
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
@@ -65,7 +105,7 @@ contains
       idle = 0
       last_gain = 0
       do while (status == status_ok)
-         negligible = search%tolerance*search%cost + (1e-3_wp*search%noise)**2
+         negligible = search%tolerance*search%cost + (exact_share*search%noise)**2
          if (promise(search, x, least_damping, infinity, monitor) <= negligible) return
          status = status_max_iterations
          if (search%iterations >= search%max_iterations) return
@@ -73,7 +113,7 @@ contains
          call descend(problem, search, x, monitor, status)
          gain = gain - search%cost
          ! Tiny gains that grow belong to an unknown that is leaving a guess far too small.
-         idle = merge(idle + 1, 0, gain <= max(1e-2_wp*negligible, 1e-14_wp*search%cost) .and. gain <= 2*last_gain)
+         idle = merge(idle + 1, 0, gain <= max(idle_share*negligible, rounding*search%cost) .and. gain <= 2*last_gain)
          last_gain = max(gain, 0.0_wp)
          if (status == status_ok) search%iterations = search%iterations + 1
          if (status == status_ok) call monitor%report(search%iterations, search%cost, 0.0_wp, status)
@@ -82,12 +122,12 @@ contains
       if (status /= status_stalled) return
       if (search%obstacle /= status_ok) status = search%obstacle
       negligible = search%slack*search%cost + cost_noise(search)
-      if (promise(search, x, 1e-8_wp, 1e-2_wp, monitor) <= negligible) status = status_ok
+      if (promise(search, x, stall_damping, stall_reach, monitor) <= negligible) status = status_ok
    end subroutine minimise
 
    recursive subroutine begin(problem, search, x, monitor, status)
       class(least_squares_t), intent(inout) :: problem
-      type(search_t), intent(inout) :: search
+      type(marquardt_t), intent(inout) :: search
       real(wp), intent(in) :: x(:)
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
@@ -99,16 +139,16 @@ contains
       if (status /= 0) status = status_too_large
       if (status == status_ok) call problem%evaluate(x, search%trial, monitor, status)
       if (status /= status_ok) return
-      search%damping = 1e-3_wp
+      search%damping = first_damping
       search%metric = spread(0.0_wp, 1, size(x))
-      search%reach = merge(widest_log_step, merge(10*abs(x), infinity, x /= 0), search%logarithmic)
+      search%reach = merge(widest_log_step, merge(first_reach*abs(x), infinity, x /= 0), search%logarithmic)
       search%reach(search%limited + 1:) = infinity
       call accept(search, x)
       search%curvature = search%here%matrix
    end subroutine begin
 
    subroutine accept(search, x)
-      type(search_t), intent(inout) :: search
+      type(marquardt_t), intent(inout) :: search
       real(wp), intent(in) :: x(:)
       real(wp) :: stretch(size(x))
       integer :: j
@@ -126,7 +166,7 @@ contains
    !> Large residuals add curvature that Gauss-Newton leaves out, and it then crawls. While it foretells small gains
    !> badly, damped BFGS updates take its place, as in Fletcher and Xu's hybrid method.
    subroutine advance(search, x, step, expected)
-      type(search_t), intent(inout) :: search
+      type(marquardt_t), intent(inout) :: search
       real(wp), intent(in) :: x(:), step(:), expected
       real(wp) :: change(size(x)), image(size(x)), gain, error, bend
       logical :: crawling
@@ -134,7 +174,7 @@ contains
 
       gain = search%cost - search%trial%cost
       error = abs(gain - gain_of(search%here%gradient, search%here%matrix, step))
-      crawling = gain < 1e-2_wp*search%cost .and. error > 0.1_wp*gain .and. error >= abs(gain - expected)
+      crawling = gain < crawling_gain*search%cost .and. error > crawling_error*gain .and. error >= abs(gain - expected)
       change = -search%here%gradient
       call accept(search, x)
       change = change + search%here%gradient
@@ -144,8 +184,8 @@ contains
          search%curvature = search%here%matrix
          return
       end if
-      if (dot_product(step, change) < 0.2_wp*bend) then
-         change = image + (change - image)*0.8_wp*bend/(bend - dot_product(step, change))
+      if (dot_product(step, change) < least_bend*bend) then
+         change = image + (change - image)*(1 - least_bend)*bend/(bend - dot_product(step, change))
       end if
       do j = 1, size(x)
          search%curvature(:, j) = search%curvature(:, j) - image*(image(j)/bend) &
@@ -162,7 +202,7 @@ contains
    !> Shorten the step until the cost falls.
    recursive subroutine descend(problem, search, x, monitor, status)
       class(least_squares_t), intent(inout) :: problem
-      type(search_t), intent(inout) :: search
+      type(marquardt_t), intent(inout) :: search
       real(wp), intent(inout) :: x(:)
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
@@ -181,31 +221,31 @@ contains
          if (must_unwind(status)) return
          if (status == status_ok) then
             ratio = (search%cost - search%trial%cost)/max(expected, tiny(ratio))
-            if (ratio > 1e-4_wp .or. (search%trial%cost == search%cost .and. any(abs(step) == search%reach))) then
+            if (ratio > least_ratio .or. (search%trial%cost == search%cost .and. any(abs(step) == search%reach))) then
                call widen(search, step, moved, ratio)
                x = moved
                call advance(search, x, step, expected)
                return
             end if
-            if (expected <= 1e-2_wp*cost_noise(search) .and. all(search%curvature == search%here%matrix)) exit
+            if (expected <= idle_share*cost_noise(search) .and. all(search%curvature == search%here%matrix)) exit
          end if
          if (attempt == 2) search%curvature = search%here%matrix
-         search%damping = max(search%damping, 1e-9_wp)*2.0_wp**min(attempt + 1, 6)
-         where (abs(step) == search%reach) search%reach = search%reach/4
+         search%damping = max(search%damping, damping_after_rejection)*2.0_wp**min(attempt + 1, most_doublings)
+         where (abs(step) == search%reach) search%reach = search%reach/reach_cut
          associate (n => search%limited)
-            where (abs(step(:n)) > abs(x(:n)) .and. x(:n) == 0) search%reach(:n) = abs(step(:n))/4
+            where (abs(step(:n)) > abs(x(:n)) .and. x(:n) == 0) search%reach(:n) = abs(step(:n))/reach_cut
          end associate
       end do
       status = status_stalled
    end subroutine descend
 
    pure subroutine widen(search, step, x, ratio)
-      type(search_t), intent(inout) :: search
+      type(marquardt_t), intent(inout) :: search
       real(wp), intent(in) :: step(:), x(:), ratio
 
-      search%damping = max(search%damping*max(0.1_wp, 1 - (2*min(ratio, 1.0_wp) - 1)**3), least_damping)
-      if (ratio > 0 .and. ratio < 0.25_wp) return
-      where (abs(step) == search%reach) search%reach = 8*search%reach
+      search%damping = max(search%damping*max(fastest_easing, 1 - (2*min(ratio, 1.0_wp) - 1)**3), least_damping)
+      if (ratio > 0 .and. ratio < poor_ratio) return
+      where (abs(step) == search%reach) search%reach = reach_growth*search%reach
       where (search%logarithmic)
          search%reach = min(search%reach, widest_log_step)
       else where
@@ -215,7 +255,7 @@ contains
 
    !> The best damped step within the bounds and the reach, and where it leads.
    recursive subroutine propose(search, x, matrix, damping, reach, step, moved, monitor, status)
-      type(search_t), intent(in) :: search
+      type(marquardt_t), intent(in) :: search
       real(wp), intent(in) :: x(:), matrix(:, :), damping(:), reach(:)
       real(wp), intent(out) :: step(:), moved(:)
       class(monitor_t), intent(inout) :: monitor
@@ -223,7 +263,7 @@ contains
       real(wp) :: down(size(x)), up(size(x))
 
       where (search%logarithmic)
-         down = log(max(search%lower, 1e-300_wp)/x)
+         down = log(max(search%lower, smallest_positive)/x)
          up = log(search%upper/x)
       else where
          down = search%lower - x
@@ -240,7 +280,7 @@ contains
 
    !> What a nearly undamped step would gain, if no limited unknown changed by more than this share of itself.
    recursive real(wp) function promise(search, x, damping, share, monitor) result(gain)
-      type(search_t), intent(in) :: search
+      type(marquardt_t), intent(in) :: search
       real(wp), intent(in) :: x(:), damping, share
       class(monitor_t), intent(inout) :: monitor
       real(wp), dimension(size(x)) :: step, moved, reach
@@ -258,7 +298,7 @@ contains
    end function promise
 
    pure real(wp) function cost_noise(search)
-      type(search_t), intent(in) :: search
+      type(marquardt_t), intent(in) :: search
 
       cost_noise = search%noise*(2*sqrt(search%cost) + search%noise)
    end function cost_noise

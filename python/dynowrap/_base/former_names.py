@@ -7,6 +7,9 @@ from types import ModuleType
 
 # A module that is gone, and the modules that hold its classes now. A package that is gone needs its own entry.
 FORMER_MODULES: dict[str, tuple[str, ...]] = {
+    "_fit.curves": ("_results.fit_plot",),
+    "_fit.objective": ("_fit.former",),
+    "_fit.result": ("_fit.former", "_results.fit_result"),
     "_function": ("_trace.function",),
     "_problem.checks": ("_base.checks",),
     "_signal": ("_trace.signal",),

@@ -2,6 +2,5 @@
 
 from dynowrap._fit.experiment import Experiment
 from dynowrap._fit.fitter import Fitter, fit
-from dynowrap._fit.result import FitResult
 
-__all__ = ["Experiment", "FitResult", "Fitter", "fit"]
+__all__ = ["Experiment", "Fitter", "fit"]

@@ -1,29 +1,27 @@
 """`fit`."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from dynowrap._base import checks
-from dynowrap._base.failures import outside_stacklevel
+from dynowrap._base.failures import outside_stacklevel, surface_exception, warn_failed
 from dynowrap._base.observer import Progress
 from dynowrap._base.options import checked_settings
-from dynowrap._base.status import SolveWarning, Status
+from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
+from dynowrap._fit.assembly import result_of
 from dynowrap._fit.experiment import Experiment, as_experiments
-from dynowrap._fit.objective import LOSSES, Linearisation, Models, Objective, Recipe, Sweep, limits_of
-from dynowrap._fit.result import FitResult
-from dynowrap._fit.search import METHODS, Finding, Search, Settings
+from dynowrap._fit.search import LOSSES, METHODS, Finding, FittedModel, Local, Recipe, Response, Search
 from dynowrap._fit.study import Study
-from dynowrap._fit.uncertainty import Uncertainty, uncertainty_of
 from dynowrap._problem import Problem
+from dynowrap._results.fit_result import FitResult
 from dynowrap._trace.function import Function, warn_untraced
 from dynowrap._trace.model import Vector
 
-_AS_ASKED = (Status.SUCCESS, Status.TIME_LIMIT, Status.STOPPED, Status.MAX_ITERATIONS)
+_ZERO_DATA_SHARE = 1e-3  # Of the misfit at the guess; it stands in for the size of data that are all zero.
 
 
 class Fitter:
@@ -52,36 +50,27 @@ class Fitter:
         for name, value, allowed in (("loss", loss, LOSSES), ("method", method, METHODS)):
             if not isinstance(value, str) or value not in allowed:
                 raise ValueError(f"`{name}` must be one of {list(allowed)}; got {checks.show(value)}.")
-        common = checked_settings(
+        self._settings = settings = checked_settings(
             method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose
         )
-        options = common.options
-        recipe = Recipe(
-            options.rtol or 1e-8, options.atol or 0.0, LOSSES.index(loss), checks.positive(f_scale, "f_scale")
-        )
-        self.settings = Settings(method, options.tol or 1e-10, options.max_iterations, recipe)
-        self.time_limit, self.callback = common.time_limit, callback
-        self._common = common
+        self.time_limit, self.callback, options = settings.time_limit, callback, settings.options
+        scale = checks.positive(f_scale, "f_scale")
+        self._recipe = Recipe(LOSSES.index(loss), scale, options.rtol or 1e-8, options.atol or 0.0)
         self._data = as_experiments(data)
         functions: list[Function] = []
-        self.study = Study(problem, self._data, observe, common.compile, functions)
-        self._absolute = (
-            self.study.has_sigma if absolute_sigma is None else checks.flag(absolute_sigma, "absolute_sigma")
-        )
-        self._guarded = (problem, observe) if any([function.guarded for function in functions]) else None
-        self.study.signal = self.study.signal or self._misfit_at_the_guess()
-        if not self.study.compiled:
+        self.study = study = Study(problem, self._data, observe, settings.compile, functions)
+        self._absolute = study.has_sigma if absolute_sigma is None else checks.flag(absolute_sigma, "absolute_sigma")
+        # The user's functions may not pickle, so they are kept only if a rerun could need them.
+        self._guarded = [function for function in functions if function.guarded]
+        self._stated: Any = (problem, self._data, observe) if self._guarded else None
+        if not study.signal:
+            local = Search(self._start(study, study.unknowns.guess)).evaluate(Watch(self.time_limit))
+            study.signal = _ZERO_DATA_SHARE * float(np.nan_to_num(math.hypot(*local.residuals.tolist())))
+        if not study.compiled:
             warn_untraced(functions, stacklevel=outside_stacklevel())
 
-    def _misfit_at_the_guess(self) -> float:
-        """The scale of the residuals when the data, being all zero, give none."""
-        study, guess = self.study, self.study.unknowns.guess
-        objective = Objective(Models(study), study.runs, limits_of(study, guess), self.settings.recipe.rough())
-        size = math.hypot(*objective.linearise(guess, Watch(self.time_limit), differentiate=False).residuals.tolist())
-        return 1e-3 * size if size > 0 else 0.0
-
     def fit(self) -> FitResult:
-        observer, watch = self._common.watch()
+        observer, watch = self._settings.watch()
         if observer is None:
             return self.fit_from(self.study.unknowns.guess, watch)
         observer.method = "fit"
@@ -92,32 +81,27 @@ class Fitter:
 
     def fit_from(self, guess: Vector, watch: Watch, content: bool = False) -> FitResult:
         """Fit with no warning. With `content`, any minimum will do, however poor."""
+        method, options = self._settings[:2]
+        finding = Search(self._start(self.study, guess)).run(method, options, content, watch)
+
+        def rerun() -> None:
+            problem, data, observe = self._stated
+            plain = Study(problem, data, observe, False, [])
+            Search(self._start(plain, guess)).run("single-shooting", options, False, watch)
+
+        surface_exception(finding.status, self._guarded, rerun)
         with np.errstate(all="ignore"):
-            finding = Search(Models(self.study), self.settings, guess, watch, content).run()
-            if finding.status not in _AS_ASKED and self._guarded is not None:
-                # A traced branch that stands for a `raise` gives NaN; only a plain run shows the user's exception.
-                problem, observe = self._guarded
-                plain = Study(problem, self._data, observe, False, [])
-                Search(Models(plain), self.settings._replace(method="single-shooting"), guess, watch).run()
-            if finding.status:
-                uncertainty = Uncertainty.unknown(len(guess), self.study.count)
-            else:
-                uncertainty = uncertainty_of(self.study, finding, guess, self._absolute)
-                if uncertainty.inert.all():
-                    finding = finding._replace(status=Status.SINGULAR)
-            return FitResult(self.study, self._data, finding, uncertainty, self._absolute)
+            return result_of(finding, self._data, guess, self._absolute)
 
     def aborted(self, guess: Vector) -> FitResult:
         """The result of a start that an exception ended."""
         study, status = self.study, Status.ABORTED
-        state = np.full(study.n, np.nan)
-        sweeps = [
-            Sweep(np.full((len(run.times), 1, study.outputs), np.nan), state, state[None], math.nan, status)
-            for run in study.runs
-        ]
-        local = Linearisation(np.full(study.count, np.nan), None, sweeps, status)
-        finding = Finding(guess, status, 0, "single-shooting", local, self.settings.recipe)
-        return FitResult(study, self._data, finding, Uncertainty.unknown(len(guess), study.count), self._absolute)
+        responses = [Response(np.full(run.measured.shape, np.nan), guess, math.nan, status) for run in study.runs]
+        local = Local(responses, math.inf, np.empty(0), np.empty((0, 0)), math.nan, False)
+        return result_of(Finding(self._start(study, guess), local, status), self._data, guess, self._absolute)
+
+    def _start(self, study: Study, guess: Vector) -> FittedModel:
+        return FittedModel(study, study.runs, guess, self._recipe)
 
 
 def fit(
@@ -161,5 +145,5 @@ def fit(
     """
     result = Fitter(problem, data, observe=observe, **options).fit()
     if not result.success:
-        warnings.warn(result.message, SolveWarning, stacklevel=outside_stacklevel())
+        warn_failed(result.message)
     return result

@@ -8,7 +8,6 @@ import numpy as np
 from dynowrap._base import basis
 from dynowrap._formulation import unknowns
 from dynowrap._problem import Problem
-from dynowrap._trace.function import Function
 from dynowrap._trace.model import Vector
 from dynowrap._trace.signal import Signal
 
@@ -18,14 +17,6 @@ class Schedule(NamedTuple):
 
     knots: Vector
     powers: Vector  # (pieces, degree + 1, m), in the fraction of each piece
-
-    def at(self, times: Vector) -> Vector:
-        piece = np.clip(np.searchsorted(self.knots, times, side="right") - 1, 0, len(self.powers) - 1)
-        fraction = (times - self.knots[piece]) / np.maximum(np.diff(self.knots)[piece], 1e-300)
-        return np.einsum("ij,ijk->ik", fraction[:, None] ** np.arange(self.powers.shape[1]), self.powers[piece])
-
-    def between(self, start: float, end: float) -> "Schedule":
-        return _tabulate(self.knots[:-1], start, end, self.at, self.powers.shape[1] - 1)
 
 
 def _tabulate(breakpoints: Vector, start: float, end: float, u: Callable[[Vector], Vector], degree: int) -> Schedule:
@@ -65,10 +56,6 @@ def schedule_of(problem: Problem, inputs: Sequence[Signal | float], end: float, 
     steps = unknowns.grid_of(problem).times
     steps = steps[steps <= end]
     return Schedule(np.append(steps, end), u(steps)[:, None, :])
-
-
-def breakpoints_of(functions: Sequence[Function], start: float, end: float) -> Vector:
-    return np.concatenate([function.breakpoints_within(start, np.nextafter(end, np.inf)) for function in functions])
 
 
 def on_steps(problem: Problem, times: Vector) -> Vector:

@@ -1,226 +1,178 @@
-"""From a guess to a checked minimum: single shooting, then fallbacks if the fit looks wrong."""
+"""A study as Fortran holds it, and what Fortran finds there."""
 
-import math
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from dynowrap import _core
+from dynowrap._base import basis
+from dynowrap._base.options import Options
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
-from dynowrap._fit import fallbacks, segments
-from dynowrap._fit.diagnosis import POOR_SHARE, looks_wrong, unexplained_share
-from dynowrap._fit.objective import Chain, Descent, Goal, Linearisation, Models, Objective, Recipe, limits_of
-from dynowrap._fit.study import Run
-from dynowrap._trace.model import Vector
+from dynowrap._fit.study import Nodes, Run, Source, Study
+from dynowrap._results.fit_plot import Curves
+from dynowrap._trace.model import Model, Vector
+from dynowrap._trace.record import Record
 
+# Fortran numbers these in their order.
+LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
 METHODS = ("auto", "single-shooting", "multiple-shooting")
-_ITERATIONS_PER_DESCENT = 80
-_ITERATIONS_FOR_THE_BEST = 1500
-_SECONDS_OF_GRACE = 0.25
-_DEEP_FLOOR = 1e-24  # For data that give weight to a state after it has decayed, as a logarithm does.
-_FINAL = (Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE)
+ROUTES = ("single-shooting", "multiple-shooting", "growing-horizon", "rescaled-guess")
+
+_CURVE_POINTS = 1000
+_NO_LIMIT = 2**31 - 1
+_NO_MEMORY = "There is not enough memory for the data of this fit."
 
 
-class Settings(NamedTuple):
-    method: str
-    tol: float
-    max_iterations: int | None
+class Recipe(NamedTuple):
+    """How the cost and its derivatives are computed; see `recipe_t` and `loss_t`."""
+
+    loss: int = 0
+    f_scale: float = 1.0
+    rtol: float = 1e-8
+    atol: float = 0.0
+    floor: float = 0.1
+    by_differences: bool = False
+    stiffness: float = 0.0
+
+
+class Response(NamedTuple):
+    values: Vector  # (times, outputs); NaN after a failure
+    x0: Vector
+    reached: float
+    status: int
+    cuts: int = 0
+
+
+class Local(NamedTuple):
+    """The fit at one point; see `linearisation_t`."""
+
+    responses: list[Response]
+    cost: float
+    residuals: Vector
+    jacobian: Vector  # Empty if it was not computed.
+    unexplained: float  # The share of the data's variation.
+    within_noise: bool
+
+
+class FittedModel(NamedTuple):
+    """A study at one point, as plain data."""
+
+    study: Study
+    runs: Sequence[Run]  # With nodes, if the model is too unstable to be integrated in one go.
+    x: Vector
     recipe: Recipe
+
+    def curves(self) -> list[Curves]:
+        runs = [_densely_sampled(run, self.study) for run in self.runs]
+        responses = Search(self._replace(runs=runs)).evaluate(Watch()).responses
+        return [Curves(run.times, response.values) for run, response in zip(runs, responses, strict=True)]
+
+    def profile(self, index: int, rise: float, width: float) -> tuple[float, float]:
+        search = Search(self)
+        return _core.fit_profile(search.handle, index + 1, rise, width, *Watch().arguments())
 
 
 class Finding(NamedTuple):
-    x: Vector
+    model: FittedModel
+    local: Local
     status: Status
-    iterations: int
-    method: str
-    local: Linearisation
-    recipe: Recipe
-    detail: str = ""
-    chain: Chain | None = None  # If the model is too unstable to be integrated in one go.
-
-
-class Interrupted(Exception):
-    """A limit or the user's callback ended the search."""
+    iterations: int = 0
+    route: int = 0
+    unsettled: bool = False
 
 
 class Search:
-    def __init__(self, models: Models, settings: Settings, guess: Vector, watch: Watch, content: bool = False) -> None:
-        self.study = study = models.study
-        self.settings, self.guess, self.watch, self._content = settings, guess, watch, content
-        self.objective = Objective(models, study.runs, limits_of(study, guess), settings.recipe)
-        # At a kink the slope promises a gain that no step delivers; half a standard error is then near enough.
-        slack = 1e-6 if study.smooth and not study.events else 0.25 / max(study.count - len(guess), 10)
-        self.goal = Goal(settings.tol, max(slack, settings.tol), 10 * settings.recipe.rtol * study.signal)
-        self.iterations = 0
-        self.best = Descent(guess, math.inf, 0, Status.STALLED)
-        self.method = "single-shooting"
-        self._local: Linearisation | None = None
-        self._satisfied = False
+    """It owns the functions' models, which hold scratch space, so one thread uses it at a time."""
 
-    def run(self) -> Finding:
-        try:
-            if self.settings.method != "multiple-shooting":
-                self._offer(self.guess, "single-shooting")
-                self._check_derivatives()
-            if self.settings.method != "single-shooting":
-                self._fall_back()
-            if self.best.status == Status.MAX_ITERATIONS:
-                self._resume(_ITERATIONS_FOR_THE_BEST)
-            finding = self._verified()
-            return self._in_segments(finding) or finding
-        except Interrupted as interruption:
-            local = self.objective.linearise(self.best.x, Watch(_SECONDS_OF_GRACE), differentiate=False)
-            return self._finding(interruption.args[0], local)
+    handle = 0
 
-    def descend(
-        self, objective: Objective, x: Vector, most: int, method: str | None = None, roughly: float = 0.0
-    ) -> Descent:
-        """With `method`, the objective is the fit's own, and the result is kept if it is the best.
+    def __init__(self, start: FittedModel) -> None:
+        self._start, study = start, start.study
+        self._free = _core.fit_free  # Still there when the interpreter shuts down.
+        self._models: dict[int, tuple[int, Model]] = {}
+        self._free_p = [any(entry) for entry in zip(*[run.p.unknown.tolist() for run in start.runs], strict=True)]
+        self._enter(study.dynamics, moving=bool(study.events and study.algebraic))
+        observe, initials = self._enter(study.observe), [self._enter(run.initial) for run in start.runs]
+        events = [(self._enter(when, True), self._enter(jump, True), way) for when, jump, way in study.events]
+        problem = self._described(events)
+        _, lower, upper, log, _ = study.unknowns
+        self.handle = _core.fit_new(
+            problem, observe, len(start.runs), start.x, lower, upper, log, study.is_parameter, study.signal,
+            study.has_sigma, **start.recipe._asdict(),
+        )  # fmt: skip
+        _core.problem_free(problem)
+        for which, (run, initial) in enumerate(zip(start.runs, initials, strict=True), 1):
+            if _core.fit_set_experiment(
+                self.handle, which, initial, *run.x0, run.sizes, *run.p, run.schedule.powers.T, run.schedule.knots,
+                run.times, run.measured.T, run.weights.T,
+            ):  # fmt: skip
+                raise MemoryError(_NO_MEMORY)
+            if run.nodes is not None:
+                _core.fit_cut(self.handle, which, run.nodes.times, run.nodes.states.T)
 
-        `roughly` is the tolerance of a cheap descent, whose end is only a start for the next.
-        """
-        recipe = objective.recipe.rough() if roughly else objective.recipe
-        goal = Goal(roughly, 1.0, 10 * recipe.rtol * self.study.signal) if roughly else self.goal
-        limit = self.settings.max_iterations
-        stop = self.iterations + most if limit is None else min(self.iterations + most, limit)
-        descent = objective.minimise(x, goal, (self.iterations, min(stop, 2**31 - 1)), self.watch, recipe)
-        self.iterations = descent.iterations
-        last = descent.status in _FINAL or (descent.status == Status.MAX_ITERATIONS and self.iterations == limit)
-        if method is not None and (last or not roughly) and self._is_better(descent):
-            self.best, self.method, self._local = descent, method, None
-        if last:
-            raise Interrupted(descent.status)
-        return descent
+    def __del__(self) -> None:
+        if self.handle:
+            self._free(self.handle)
 
-    def sibling(self, runs: list[Run], limits: Vector | None = None) -> Objective:
-        """A rough objective for other runs."""
-        own = self.objective
-        return Objective(own.models, runs, own.limits if limits is None else limits, own.recipe.rough())
+    def _enter(self, source: Source | None, moving: bool = False) -> int:
+        """The number of a function. `moving` asks for derivatives by t and u too."""
+        if source is None:
+            return 0
+        if id(source) not in self._models:
+            study = self._start.study
+            varies = [moving, *[True] * study.n, *[moving] * study.m, *self._free_p][-source.n_in :]
+            model = Model(source, varies, len(source.outputs)) if isinstance(source, Record) else source.model(varies)
+            self._models[id(source)] = len(self._models) + 1, model
+        return self._models[id(source)][0]
 
-    @cached_property
-    def loose_chain(self) -> tuple[Chain, float] | None:
-        return segments.loosely_joined(self)
-
-    def heed(self, status: Status) -> None:
-        if status in _FINAL:
-            raise Interrupted(status)
-
-    def _is_better(self, descent: Descent) -> bool:
-        if self.best.cost == math.inf:
-            return True
-        margin = 1e-6 * self.best.cost + self.goal.noise**2
-        return descent.cost < self.best.cost + (margin if self.best.status and not descent.status else -margin)
-
-    def _offer(self, x: Vector, method: str) -> Descent:
-        x = self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method, max(self.goal.tolerance, 1e-10)).x
-        return self.descend(self.objective, x, _ITERATIONS_PER_DESCENT, method)
-
-    def _resume(self, most: int = _ITERATIONS_PER_DESCENT) -> None:
-        self.best = self.best._replace(cost=math.inf)
-        self.descend(self.objective, self.best.x, max(most, self.settings.max_iterations or 0), self.method)
-
-    def _linearise(self, differentiate: bool, recipe: Recipe | None = None) -> Linearisation:
-        local = self.objective.linearise(self.best.x, self.watch, differentiate, recipe)
-        self.heed(local.status)
-        return local
-
-    @property
-    def local(self) -> Linearisation:
-        if self._local is None:
-            self._local = self._linearise(True)
-        return self._local
-
-    def _check_derivatives(self) -> None:
-        """Sensitivities miss a switch that moves with the unknowns and has no Event; differences do not."""
-        recipe = self.objective.recipe
-        if self.study.smooth or recipe.by_differences or self.best.cost == math.inf:
-            return
-        recipe = recipe._replace(by_differences=True, rtol=min(recipe.rtol, 1e-10))
-        exact, differenced = self.local.jacobian, self._linearise(True, recipe).jacobian
-        assert exact is not None and differenced is not None
-        size = np.where(self.best.x != 0, np.maximum(np.abs(self.best.x), 1e-3 * np.abs(self.guess)), 1.0)
-        noise = 1e-4 * self.study.signal / size
-        if (np.linalg.norm(exact - differenced, axis=0) > 1e-2 * np.linalg.norm(differenced, axis=0) + noise).any():
-            self.objective.recipe = recipe
-            self._resume()
-
-    def _fall_back(self) -> None:
-        if self._is_satisfied():
-            return
-        flat = self.best.cost < math.inf and self._is_on_a_plateau()
-        for method, fallback in fallbacks.in_order(self.study, self.settings.method == "multiple-shooting", flat):
-            before = self.best
-            start = fallback(self)
-            if start is None:
-                continue
-            descent = self._offer(start, method)
-            if self.best is not before:
-                self._check_derivatives()
-                if self._is_satisfied():
-                    return
-            elif not before.status and descent.cost <= (1 + 1e-6) * before.cost and self._explains_the_most():
-                return  # Two routes led to one minimum, so the model is at fault, not the search.
-        if self.best.cost == math.inf and self.settings.method == "multiple-shooting":
-            self._offer(self.guess, "single-shooting")
-
-    def _is_satisfied(self) -> bool:
-        self._satisfied = not self.best.status and (
-            self._content or not looks_wrong(self.study, self.local, self.objective.recipe)
+    def _described(self, events: list[tuple[int, int, int]]) -> int:
+        study, handles = self._start.study, [model.handle for _, model in self._models.values()]
+        problem = _core.problem_new(
+            handles, study.n - study.algebraic, study.algebraic, study.n_p, study.discrete, False, 0, 0, 0
         )
-        return self._satisfied
+        nodes = basis.nodes(max([run.schedule.powers.shape[1] for run in study.runs]) - 1)
+        for _ in range(study.m):
+            _core.problem_add_control(problem, nodes, False, -np.inf, np.inf, -np.inf, np.inf)
+        for event in events:
+            _core.problem_add_event(problem, *event)
+        return problem
 
-    def _explains_the_most(self) -> bool:
-        return unexplained_share(self.study, self.local.residuals, self.objective.recipe) < POOR_SHARE
+    def run(self, method: str, options: Options, content: bool, watch: Watch) -> Finding:
+        study, runs, _, recipe = self._start
+        most = _NO_LIMIT if options.max_iterations is None else options.max_iterations
+        x, status, iterations, route, unsettled, rtol, atol, floor, by_differences, stiffness = _core.fit_search(
+            self.handle, len(study.names), METHODS.index(method), content, study.smooth, options.tol or 1e-10, most,
+            *watch.arguments(),
+        )  # fmt: skip
+        recipe = Recipe(recipe.loss, recipe.f_scale, rtol, atol, floor, bool(by_differences), stiffness)
+        local = self._local()
+        runs = list(runs)
+        for i, response in enumerate(local.responses):
+            if response.cuts:
+                times, states = _core.fit_nodes(self.handle, i + 1, study.n - study.algebraic, response.cuts)
+                runs[i] = runs[i]._replace(nodes=Nodes(times, states.T))
+        model = FittedModel(study, runs, x, recipe)
+        return Finding(model, local, Status(status), iterations, route, bool(unsettled))
 
-    def _is_on_a_plateau(self) -> bool:
-        """Whether no parameter has a say, as when the model is far faster than the data."""
-        assert self.local.jacobian is not None
-        effects = np.abs(self.local.jacobian * self.best.x)[:, self.study.is_parameter]
-        return bool(effects.max(initial=0.0) <= 1e-4 * self.study.signal)
+    def evaluate(self, watch: Watch, differentiate: bool = False) -> Local:
+        _core.fit_evaluate(self.handle, differentiate, *watch.arguments())
+        return self._local()
 
-    def _verified(self) -> Finding:
-        """Integrate again more tightly, and go on from there if that changes the residuals or the search stalled."""
-        allowed = 100 * self.settings.recipe.rtol * self.study.signal
-        first = self.objective.recipe
-        deep = first._replace(floor=_DEEP_FLOOR)
-        for attempt in range(3 if first.atol else 5):
-            if attempt > 0:
-                self.objective.recipe = deep if attempt == 3 else self.objective.recipe.tighter()
-                self._resume()
-            if self.best.status not in (Status.SUCCESS, Status.STALLED) or self.local.status:
-                return self._finding(self.best.status or self.local.status, self.local)
-            recipe = self.objective.recipe
-            check = self._linearise(False, recipe.tighter())
-            local = check._replace(jacobian=self.local.jacobian)
-            if check.status or recipe.tighter().rtol == recipe.rtol:
-                # Rounding forbids a tighter tolerance; a looser one bounds the error too.
-                check = self._linearise(False, recipe._replace(rtol=5 * recipe.rtol, atol=5 * recipe.atol))
-                local = self.local
-            error = math.dist(check.residuals.tolist(), self.local.residuals.tolist())
-            accurate = error <= max(allowed, 0.01 * math.sqrt(self.best.cost / self.study.count))
-            if accurate and (not self.best.status or attempt > 0):
-                return self._finding(self.best.status, local)
-        detail = "The residuals still change with the tolerance at its tightest, as they do in a chaotic model."
-        return self._finding(Status.INTEGRATION_FAILED, self.local, detail)
+    def _local(self) -> Local:
+        status, cost, unexplained, within_noise, *shape = _core.fit_figures(self.handle)
+        if status == Status.TOO_LARGE:
+            raise MemoryError(_NO_MEMORY)
+        study, responses = self._start.study, []
+        for which, run in enumerate(self._start.runs, 1):
+            response = _core.fit_response(self.handle, which, study.outputs, len(run.times), study.n)
+            responses.append(Response(response[0].T, *response[1:]))
+        return Local(responses, cost, *_core.fit_rows(self.handle, *shape), unexplained, bool(within_noise))
 
-    def _in_segments(self, whole: Finding) -> Finding | None:
-        """An unstable or chaotic model may meet the data although no single integration can follow it that far."""
-        if self.settings.method == "single-shooting" or self._content or whole.recipe.by_differences:
-            return None
-        if not whole.status and self._satisfied:
-            return None
-        to_beat = 1.01 * self.best.cost if whole.status else self.best.cost / 2
-        if self.loose_chain is None or self.loose_chain[1] > to_beat:
-            return None
-        recipe = self.settings.recipe.tighter()
-        if (found := segments.joined(self, *self.loose_chain, recipe)) is None:
-            return None
-        chain, local = found
-        if recipe.cost(local.residuals) > to_beat:
-            return None
-        x = chain.x[: len(self.guess)]
-        return Finding(x, Status.SUCCESS, self.iterations, "multiple-shooting", local, recipe, chain=chain)
 
-    def _finding(self, status: Status, local: Linearisation, detail: str = "") -> Finding:
-        return Finding(self.best.x, status, self.iterations, self.method, local, self.objective.recipe, detail)
+def _densely_sampled(run: Run, study: Study) -> Run:
+    knots = run.schedule.knots
+    times = np.union1d(knots if study.discrete else np.linspace(knots[0], knots[-1], _CURVE_POINTS), run.times)
+    gaps = np.zeros((len(times), study.outputs))
+    return run._replace(times=times, measured=gaps, weights=gaps)

@@ -1,5 +1,6 @@
 """A problem and its experiments, traced and laid out for Fortran."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ from numpy.typing import NDArray
 from dynowrap._base import checks, limits
 from dynowrap._fit.experiment import Experiment
 from dynowrap._fit.ledger import Group, Ledger, Slots
-from dynowrap._fit.schedule import Schedule, breakpoints_of, on_steps, schedule_of
-from dynowrap._formulation.formulation import numbered
+from dynowrap._fit.schedule import Schedule, on_steps, schedule_of
+from dynowrap._formulation.formulation import Formulation, numbered
 from dynowrap._formulation.unknowns import unknowns
 from dynowrap._io.table.cells import fold, without_unit
 from dynowrap._problem import Problem
@@ -27,8 +28,15 @@ _STEPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
 Source = Record | Function  # A traced function is kept as its record alone, which pickles.
 
 
+class Nodes(NamedTuple):
+    """Where multiple shooting cuts a run, and the differential states there."""
+
+    times: Vector
+    states: Vector
+
+
 class Run(NamedTuple):
-    """One experiment, or in multiple shooting a part of one; `run_t` in Fortran."""
+    """One experiment; `experiment_t` in Fortran."""
 
     x0: Slots
     p: Slots
@@ -38,18 +46,7 @@ class Run(NamedTuple):
     times: Vector
     measured: Vector  # (times, outputs); 0 in a gap
     weights: Vector  # 0 in a gap
-    end: Slots | None = None  # The unknowns that the final state should meet, with weights as the values.
-
-    def between(self, start: float, end: float, closed: bool = True) -> "Run":
-        rows = slice(
-            np.searchsorted(self.times, start), np.searchsorted(self.times, end, "right" if closed else "left")
-        )
-        return self._replace(
-            schedule=self.schedule.between(start, end),
-            times=self.times[rows],
-            measured=self.measured[rows],
-            weights=self.weights[rows],
-        )
+    nodes: Nodes | None = None
 
 
 class Layout(NamedTuple):
@@ -77,8 +74,7 @@ class Study:
         ends = [on_steps(problem, e.t).max() if problem.discrete else e.t.max() for e in experiments]
         u0 = schedule_of(problem, experiments[0].inputs, problem.t0, np.empty(0)).powers[0, 0]
         self.m = len(u0)
-        timed = self._trace(problem, observe, [problem.t0, starts[0][0].values, u0, starts[0][1].values], compile)
-        functions += timed
+        breakpoints = self._trace(problem, observe, starts[0], u0, max(ends), compile, functions)
         entries = max(self.outputs * sum([len(e.t) for e in experiments]), 30 * self.n) * len(self.names)
         limits.check_size("sensitivities (measurements times unknowns)", entries, MAX_SENSITIVITIES)
         self.compiled = all([function.record is not None for function in functions])
@@ -88,14 +84,13 @@ class Study:
         for experiment, layout, (x0, p), initial, end in zip(
             experiments, self.layouts, starts, initials, ends, strict=True
         ):
-            schedule = schedule_of(problem, experiment.inputs, end, breakpoints_of(timed, problem.t0, end))
+            schedule = schedule_of(problem, experiment.inputs, end, breakpoints)
             times = on_steps(problem, experiment.t) if problem.discrete else experiment.t
             measured, weights = self._table(experiment, layout)
             sizes = _sizes(measured, self.n - self.algebraic) if observe is None else np.zeros(self.n)
             self.runs.append(Run(x0, p, initial, sizes, schedule, times[layout.rows], measured, weights))
         self.count = sum([int(np.count_nonzero(run.weights)) for run in self.runs])
         self.signal = float(np.sqrt(sum([np.square(run.measured * run.weights).sum() for run in self.runs])))
-        self.deviations = np.concatenate([_deviations(run) for run in self.runs])
         self.has_sigma = all([experiment.sigma is not None for experiment in experiments])
         named = (problem.state_names if observe is None else None) or self._column_names(experiments[0])
         self.output_names = named or numbered("x" if observe is None else "y", self.outputs)
@@ -141,26 +136,31 @@ class Study:
         self.common_p = starts[0][1] if len(starts) == 1 else parameters.common()
         return starts, [_source(initials[i]) if i in initials else None for i in range(len(rules))]
 
-    def _trace(self, problem: Problem, observe: Any, point: list[Any], compile: bool) -> list[Function]:
-        traced: list[Function] = []
-
-        def source(f: Any, name: str, n_out: int | None) -> Source:
-            traced.append(Function(f, name=name, arguments=point, n_out=n_out, compile=compile))
-            return _source(traced[-1])
-
-        self.dynamics = source(problem.dynamics, "dynamics", self.n)
-        _finite_at_start(traced[0])
-        self.observe = None if observe is None else source(checks.function(observe, "observe"), "observe", None)
-        self.outputs = traced[-1].n_out
-        self.events = [
-            (
-                source(event.condition, f"events[{i}].condition", 1),
-                None if event.jump is None else source(event.jump, f"events[{i}].jump", self.n),
-                event.direction,
-            )
-            for i, event in enumerate(problem.events)
-        ]
-        return traced
+    def _trace(
+        self,
+        problem: Problem,
+        observe: Any,
+        start: tuple[Slots, Slots],
+        u0: Vector,
+        end: float,
+        compile: bool,
+        functions: list[Function],
+    ) -> Vector:
+        """Formulate the problem as the first experiment begins it, and return its breakpoints up to the end."""
+        x0, p = start[0].values, start[1].values
+        horizon = {"tf": math.nextafter(end, math.inf), "intervals": 1} if not problem.discrete else {}
+        begun = problem.replace(
+            x0=x0.tolist(), controls=u0.tolist(), parameters=p.tolist(), running_cost=None, final_cost=None, **horizon
+        )
+        f = Formulation(begun, compile)
+        functions += f.functions
+        self.dynamics, self.observe, self.outputs = _source(_finite_at_start(f.dynamics)), None, self.n
+        self.events = [(_source(when), jump and _source(jump), direction) for when, jump, direction in f.events]
+        if observe is not None:
+            observe, point = checks.function(observe, "observe"), [problem.t0, x0, u0, p]
+            functions.append(Function(observe, name="observe", arguments=point, compile=compile))
+            self.observe, self.outputs = _source(functions[-1]), functions[-1].n_out
+        return np.array(f.breakpoints)
 
     def _columns(self, experiment: Experiment, first: Experiment) -> list[int]:
         """Columns go by name if all their names are known, and otherwise by position."""
@@ -215,13 +215,6 @@ def _sizes(measured: Vector, differential: int) -> Vector:
     rows = (sizes > 0).argmax(axis=0)
     rows[differential:] = sizes[:, differential:].argmax(axis=0)
     return sizes[rows, np.arange(len(rows))]
-
-
-def _deviations(run: Run) -> Vector:
-    """The residuals of the best constant for each column."""
-    squares = run.weights * run.weights
-    means = (squares * run.measured).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
-    return ((run.measured - means) * run.weights).ravel()
 
 
 def _position(name: str, known: Sequence[str]) -> int | None:

@@ -7,14 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dynowrap import _core
 from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Study
 from dynowrap._trace.model import Vector
 
 Mask = NDArray[np.bool_]
 _LEAST_EFFECT = 1e-8  # Of an unknown on the data, when it changes by its own size.
-_WELL_CONDITIONED = 1e5
+_WELL_CONDITIONED = 1e5  # The normal equations then keep six digits.
 _LEAST_SHARE = 1e-3  # Of an unknown in a direction along which the fit does not change.
+_ACCURACY_TRACED, _ACCURACY_CALLBACK, _ACCURACY_DIFFERENCED = 1e-7, 1e-6, 1e-4  # Of a Jacobian's columns, at best.
+_SLOPE_STEP = 1e-4  # Of `f_scale`: a central difference is then good to eight digits.
+_NEAR_BOUND = 1e-6  # As a share of the unknown's size, if the rest of the way would hardly change the fit either.
 
 
 class Uncertainty(NamedTuple):
@@ -33,11 +37,13 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_of(study: Study, finding: Finding, guess: Vector, absolute_sigma: bool) -> Uncertainty:
-    x, jacobian = finding.x, finding.local.jacobian
-    assert jacobian is not None
+    x, recipe, jacobian = finding.model.x, finding.model.recipe, finding.local.jacobian
+    if nodes := jacobian.shape[1] - len(x):  # Keep the part that moving the nodes of segments cannot make up for.
+        jacobian = np.asarray(np.linalg.qr(np.roll(jacobian, nodes, axis=1), mode="r"))[nodes:, nodes:]
     lengths = np.sqrt(np.square(jacobian).sum(axis=0))
     inert, at_bound = _without_errors(study, x, guess, lengths)
-    resolution = 1e-4 if finding.recipe.by_differences else max(1e-7 if study.compiled else 1e-6, finding.recipe.rtol)
+    accuracy = _ACCURACY_TRACED if study.compiled else _ACCURACY_CALLBACK
+    resolution = _ACCURACY_DIFFERENCED if recipe.by_differences else max(accuracy, recipe.rtol)
 
     scaled = jacobian / np.where(lengths > 0, lengths, 1.0)
     columns = (~inert & (lengths > 0)).nonzero()[0]
@@ -70,10 +76,10 @@ def _without_errors(study: Study, x: Vector, guess: Vector, lengths: Vector) -> 
     ):
         size, room = value if log else max(abs(value), abs(start) or 1.0), min(value - lower, upper - value)
         if length * size <= _LEAST_EFFECT * study.signal:
-            at_bound = room == 0 or (log and value < 1e-6 * start)  # A logarithm cannot reach zero.
+            at_bound = room == 0 or (log and value < _NEAR_BOUND * start)  # A logarithm cannot reach zero.
             marks.append((length == 0 or not at_bound, at_bound))
         else:
-            marks.append((False, room <= 1e-6 * size and room * length <= 1e-7 * study.signal))
+            marks.append((False, room <= _NEAR_BOUND * size and room * length <= 10 * _LEAST_EFFECT * study.signal))
     table = np.array(marks)
     return table[:, 0], table[:, 1]
 
@@ -108,14 +114,16 @@ def _groups(flat: Vector) -> list[list[int]]:
 
 def _variance(finding: Finding, dof: int, absolute_sigma: bool) -> tuple[float, float]:
     """With a robust loss, Huber's estimate from the influence function and its mean slope."""
-    residuals, recipe = finding.local.residuals, finding.recipe
+    residuals, recipe = finding.local.residuals, finding.model.recipe
     if not recipe.loss and absolute_sigma:
         return 1.0, 1.0
     if dof <= 0:
         return math.nan, 1.0
     if not recipe.loss:
         return float(residuals @ residuals) / dof, 1.0
-    step = 1e-4 * recipe.f_scale
-    below, influence, above = (r * recipe.losses(r)[1] for r in (residuals - step, residuals, residuals + step))
+    step = _SLOPE_STEP * recipe.f_scale
+    below, influence, above = [
+        _core.fit_influence(recipe.loss, recipe.f_scale, residuals + shift) for shift in (-step, 0.0, step)
+    ]
     slope = float(np.mean(above - below)) / (2 * step)
     return float(influence @ influence) / dof / slope**2 if slope > 0 else math.nan, slope

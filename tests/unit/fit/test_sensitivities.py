@@ -5,7 +5,7 @@ from fit_cases import TIMES
 import dynowrap as dw
 from dynowrap._base.watch import Watch
 from dynowrap._fit import Fitter
-from dynowrap._fit.objective import Models, Objective, Recipe, limits_of
+from dynowrap._fit.search import FittedModel, Recipe, Search
 
 FEED = dw.Signal([0, 1.1, 2.3, 4], [0, 1, -1, 0.5])
 P = [dw.Free(0.8), dw.Free(1.3), dw.Free(0.4)]
@@ -48,10 +48,10 @@ def test_sensitivities_match_differences_of_the_residuals(name, compile):
         PROBLEMS[name], data, observe=lambda t, x, u, p: [x[0] * p[2] + u[0], x[1] ** 2], compile=compile
     ).study
     x = study.unknowns.guess
-    objective = Objective(Models(study), study.runs, limits_of(study, x), Recipe())
+    jacobian = Search(FittedModel(study, study.runs, x, Recipe())).evaluate(Watch(), differentiate=True).jacobian
 
     def residuals(at):
-        return objective.linearise(at, Watch(), False, Recipe(rtol=1e-11)).residuals
+        return Search(FittedModel(study, study.runs, at, Recipe(rtol=1e-11))).evaluate(Watch()).residuals
 
     expected = np.array([residuals(x + step) - residuals(x - step) for step in 1e-4 * np.eye(len(x))]).T / 2e-4
-    np.testing.assert_allclose(objective.linearise(x, Watch()).jacobian, expected, atol=3e-5 * np.abs(expected).max())
+    np.testing.assert_allclose(jacobian, expected, atol=3e-5 * np.abs(expected).max())

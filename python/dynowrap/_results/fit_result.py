@@ -3,22 +3,17 @@
 import math
 import os
 import pickle
-from itertools import compress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dynowrap._base import checks
+from dynowrap._base.basis import Array
 from dynowrap._base.status import Status
-from dynowrap._fit import report
-from dynowrap._fit.curves import Curves, curves_of
-from dynowrap._fit.experiment import Experiment
-from dynowrap._fit.objective import Chain, Sweep
-from dynowrap._fit.profile import Profile
-from dynowrap._fit.search import Finding
-from dynowrap._fit.study import Layout, Run, Study
-from dynowrap._fit.uncertainty import Uncertainty
-from dynowrap._trace.model import Vector
+from dynowrap._results.fit_plot import Curves, Measured, draw
+from dynowrap._results.fit_report import Report, row_of, strong_correlations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,12 +22,34 @@ if TYPE_CHECKING:
 class FittedExperiment(NamedTuple):
     """One experiment's share of a result. Rows and columns are those of its `y`."""
 
-    p: Vector
-    x0: Vector
-    fitted: Vector
-    residuals: Vector
+    p: Array
+    x0: Array
+    fitted: Array
+    residuals: Array
 
 
+class Background(NamedTuple):
+    """What intervals, reports and plots need besides a result's public attributes."""
+
+    data: list[Measured]
+    labels: tuple[str, ...]  # Of the outputs.
+    measurements: int
+    lower: Array
+    upper: Array
+    log: NDArray[np.bool_]
+    known_noise: bool  # If not, it was estimated, and Student's t applies.
+    unit_rise: float  # Of the cost, when an unknown moves by one standard error.
+
+
+class Refittable(Protocol):
+    """The fitted model, for what takes further integrations."""
+
+    def curves(self) -> list[Curves]: ...
+
+    def profile(self, index: int, rise: float, width: float) -> tuple[float, float]: ...
+
+
+@dataclass(eq=False, repr=False)
 class FitResult:
     """The result of `fit`.
 
@@ -67,45 +84,38 @@ class FitResult:
         Whether every function was traced.
     """
 
-    _study: Study | None
-    _curves: list[Curves] | None = None
+    status: Status
+    message: str
+    p: Array
+    cost: float
+    experiments: list[FittedExperiment]
+    names: tuple[str, ...]
+    values: Array
+    covariance: Array
+    at_bound: tuple[str, ...]
+    dof: int
+    iterations: int
+    method: str
+    compiled: bool
+    background: InitVar[Background]
+    model: InitVar[Refittable | None]
+    curves: InitVar[list[Curves] | None]  # In place of a model.
 
-    def __init__(
-        self,
-        study: Study,
-        data: tuple[Experiment, ...],
-        finding: Finding,
-        uncertainty: Uncertainty,
-        absolute_sigma: bool,
-    ) -> None:
-        self._study, self._data, self._recipe = study, data, finding.recipe
-        self._chain = finding.chain
-        self._uncertainty, self._absolute_sigma = uncertainty, absolute_sigma
-        self._unknowns, self._count, self._signal = study.unknowns, study.count, study.signal
-        self._labels, self._columns = study.output_names, [layout.columns for layout in study.layouts]
-        self.status, self.success = finding.status, finding.status == Status.SUCCESS
-        self.iterations, self.method, self.compiled = finding.iterations, finding.method, study.compiled
-        self.names, self.values, self.dof = study.names, finding.x.copy(), uncertainty.dof
-        self.cost = finding.recipe.cost(finding.local.residuals)
-        self.cost = math.inf if math.isnan(self.cost) else self.cost
-        parts = zip(data, study.runs, study.layouts, finding.local.sweeps, strict=True)
-        self.experiments = [_fitted(finding.x, *part) for part in parts]
-        self.p = study.common_p.at(finding.x)
-        self.x0 = self.experiments[0].x0 if len(data) == 1 else np.array([part.x0 for part in self.experiments])
-        self.residuals = _stacked([part.residuals for part in self.experiments])
-        self.covariance = uncertainty.covariance
+    def __post_init__(self, background: Background, model: Refittable | None, curves: list[Curves] | None) -> None:
+        self._background, self._model, self._curves = background, model, curves
+        self.success, parts = self.status == Status.SUCCESS, self.experiments
+        self.x0 = parts[0].x0 if len(parts) == 1 else np.array([part.x0 for part in parts])
+        self.residuals = _stacked([part.residuals for part in parts])
         self.stderr = np.sqrt(self.covariance.diagonal())
-        self.at_bound = tuple(compress(self.names, uncertainty.at_bound))
-        self.undetermined = tuple(compress(self.names, np.isinf(self.stderr)))
-        self.message = report.message(study, finding, uncertainty)
+        self.undetermined = tuple([self.names[j] for j in np.isinf(self.stderr).nonzero()[0]])
 
     @property
-    def correlation(self) -> Vector:
+    def correlation(self) -> Array:
         """The covariance, scaled to a unit diagonal."""
         with np.errstate(all="ignore"):
             return self.covariance / self.stderr / self.stderr[:, None]
 
-    def intervals(self, level: float = 0.95, *, profile: bool = False) -> Vector:
+    def intervals(self, level: float = 0.95, *, profile: bool = False) -> Array:
         """Return a confidence interval for each unknown, as (len(names), 2).
 
         They come from `stderr` and Student's t, on the logarithmic scale where `log=True`, and end at the bounds.
@@ -114,7 +124,7 @@ class FitResult:
         if profile:
             return np.array([self.profile(j, level) for j in range(len(self.names))])
         reach = np.outer(self._quantile(level) * self.stderr, [-1, 1])
-        values, unknowns = self.values[:, None], self._unknowns
+        values, unknowns = self.values[:, None], self._background
         with np.errstate(all="ignore"):
             ends = np.where(unknowns.log[:, None], values * np.exp(reach / values), values + reach)
         return np.clip(ends, unknowns.lower[:, None], unknowns.upper[:, None])
@@ -131,23 +141,22 @@ class FitResult:
         quantile = self._quantile(level)
         if not self.success:
             raise ValueError(f"A fit that failed has no intervals. {self.message}")
-        if self._study is None:
+        if self._model is None:
             raise ValueError("This result was pickled without its untraced functions; fit again to profile it.")
-        rise = quantile**2 * self._uncertainty.variance * self._uncertainty.curvature
+        rise = quantile**2 * self._background.unit_rise
         if not rise > 0:
             return (math.nan, math.nan) if math.isnan(rise) else (self.values[index], self.values[index])
-        profile = Profile(self._study, self._recipe, self._chain or Chain.uncut(self._study, self.values), index)
-        return profile.interval(rise, quantile * self.stderr[index])
+        return self._model.profile(index, rise, quantile * self.stderr[index])
 
     def summary(self) -> str:
         """Return a table of the unknowns, their errors and intervals, and strong correlations."""
-        return report.summary(self)
+        return self._report().as_text()
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the data, the fit and the residuals. Returns the Matplotlib figure, saved to `path` if given."""
-        from dynowrap._fit.plot import draw
-
-        figure = draw(self)
+        title = f"Cost {self.cost:.6g}" + ("" if self.success else f" (failed: {self.status.name.lower()})")
+        residuals = [part.residuals for part in self.experiments]
+        figure = draw(title, self._background.labels, self._background.data, residuals, self._dense())
         if path is not None:
             figure.savefig(path, dpi=120)
         return figure
@@ -158,43 +167,38 @@ class FitResult:
         return f"<FitResult: {self.status.name.lower()}, cost {self.cost:.8g}, {self.iterations} iterations>"
 
     def _repr_html_(self) -> str:
-        return report.as_html(self)
+        return self._report().as_html()
 
     def __getstate__(self) -> dict[str, Any]:
         """A traced model is plain data. Callbacks that pickle refuses stay behind, and their curves go instead."""
-        data = tuple(Experiment(e.t, e.y, sigma=e.sigma) for e in self._data)
-        state = {**vars(self), "_data": data}
         if not self.compiled:
             try:
-                pickle.dumps(self._study)
+                pickle.dumps(self._model)
             except (pickle.PicklingError, AttributeError, TypeError):
-                state.update(_curves=self._dense(), _study=None, _chain=None)
-        return state
+                return {**vars(self), "_curves": self._dense(), "_model": None}
+        return vars(self).copy()
 
     def _dense(self) -> list[Curves]:
         if self._curves is None:
-            assert self._study is not None
-            chain = self._chain or Chain.uncut(self._study, self.values)
-            self._curves = curves_of(self._study, self._recipe, chain) if self.cost < math.inf else []
+            self._curves = self._model.curves() if self._model is not None and self.cost < math.inf else []
         return self._curves
+
+    def _report(self) -> Report:
+        at_bound = [name in self.at_bound for name in self.names]
+        rows = list(map(row_of, self.names, self.values, self.stderr, self.intervals(), at_bound))
+        counts = f"{self._background.measurements} measurements, with {self.dof} degrees of freedom"
+        figures = f"Cost {self.cost:.6g} from {counts}; {self.iterations} iterations, {self.method}."
+        return Report(self.message, rows, [figures, *strong_correlations(self.names, self.correlation)])
 
     def _quantile(self, level: float) -> float:
         from scipy.special import ndtri, stdtrit
 
         if not 0 < checks.real(level, "level") < 1:
             raise ValueError(f"`level` must lie between 0 and 1, as in 0.95; got {level}.")
-        known = self._absolute_sigma and not self._recipe.loss
-        return float(ndtri((1 + level) / 2) if known else stdtrit(self.dof, (1 + level) / 2))
+        return float(ndtri((1 + level) / 2) if self._background.known_noise else stdtrit(self.dof, (1 + level) / 2))
 
 
-def _fitted(x: Vector, experiment: Experiment, run: Run, layout: Layout, sweep: Sweep) -> FittedExperiment:
-    fitted = np.empty_like(experiment.y)
-    fitted[layout.rows] = sweep.samples[:, 0, layout.columns]
-    residuals = (experiment.y - fitted) / (1.0 if experiment.sigma is None else experiment.sigma)
-    return FittedExperiment(run.p.at(x), run.x0.at(x) if sweep.status else sweep.x0.copy(), fitted, residuals)
-
-
-def _stacked(tables: list[Vector]) -> Vector:
+def _stacked(tables: list[Array]) -> Array:
     if len(tables) == 1:
         return tables[0]
     width = max([table.shape[1] for table in tables])
