@@ -8,6 +8,7 @@ import dataclasses
 import time
 from statistics import median
 
+import _support  # noqa: F401
 import entrant
 import numpy as np
 from cases import CASES

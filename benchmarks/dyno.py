@@ -11,6 +11,7 @@ import time
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import _support  # noqa: F401
 import entrant
 from cases import CASES
 from judge import accurate

@@ -6,47 +6,36 @@ dynowrap gets its defaults, and its time includes stating the problem, tracing, 
 
 import itertools
 import time
-from pathlib import Path
 
+import _support  # noqa: F401
 import numpy as np
+from fit_cases import PINENE, pinene_rates
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 import dynowrap as dw
 
-PINENE_FILE = Path(__file__).parents[1] / "vendor" / "data" / "alpha_pinene.csv"
-PINENE = np.loadtxt(PINENE_FILE, delimiter=",", skiprows=3)
 T, Y, X0 = PINENE[:, 0], PINENE[:, 1:], np.array([100.0, 0, 0, 0, 0])
 ACCURACY = 1e-4  # Of each parameter, relative to the fit of the matrix exponential.
 
 
-def rates(t, x, u, p):
-    return [
-        -(p[0] + p[1]) * x[0],
-        p[0] * x[0],
-        p[1] * x[0] - (p[2] + p[3]) * x[2] + p[4] * x[4],
-        p[2] * x[2],
-        p[3] * x[2] - p[4] * x[4],
-    ]
-
-
 def exact_fit():
     def residuals(scaled):
-        matrix = np.array(rates(0, np.eye(5), (), 1e-5 * scaled))
+        matrix = np.array(pinene_rates(0, np.eye(5), (), 1e-5 * scaled))
         return np.ravel([expm(matrix * t) @ X0 for t in T] - Y)
 
     return 1e-5 * least_squares(residuals, np.ones(5), "3-point", ftol=1e-15, xtol=1e-15, gtol=1e-15).x
 
 
 def with_dynowrap(guess):
-    problem = dw.Problem(rates, X0, T[-1], parameters=[dw.Free(guess, lower=0)] * 5)
+    problem = dw.Problem(pinene_rates, X0, T[-1], parameters=[dw.Free(guess, lower=0)] * 5)
     return dw.fit(problem, dw.Experiment(T, Y)).p
 
 
 def with_scipy(guess, method, rtol, x_scale):
     def residuals(p):
-        path = solve_ivp(rates, (0, T[-1]), X0, method, T, args=((), p), rtol=rtol, atol=rtol)
+        path = solve_ivp(pinene_rates, (0, T[-1]), X0, method, T, args=((), p), rtol=rtol, atol=rtol)
         return (path.y.T - Y).ravel()
 
     return least_squares(residuals, np.full(5, guess), bounds=(0, np.inf), x_scale=x_scale).x

@@ -6,6 +6,7 @@ import re
 from functools import partial
 from pathlib import Path
 
+import _support  # noqa: F401
 import entrant
 from cases import CASES
 from timing import best, isolated

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
 
+import _support  # noqa: F401
 import entrant
 from judge import accurate
 from peers import PEERS

@@ -3,6 +3,7 @@
 import argparse
 import warnings
 
+import _support  # noqa: F401
 import timing
 
 timing.use_one_core()

@@ -2,6 +2,7 @@
 
 import time
 
+import _support  # noqa: F401
 import entrant
 from cases import CASES
 

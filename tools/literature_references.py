@@ -17,10 +17,10 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("benchmarks", "tests/support")]
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 
-from judge import replay  # noqa: E402
-from literature_problems import PROBLEMS, REFERENCE_FILE  # noqa: E402
+from judge import replay
+from literature_problems import PROBLEMS, REFERENCE_FILE
 
 SETTLED, FEASIBLE = 1e-5, 1e-5
 IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-10, "mu_init": 1e-4, "bound_relax_factor": 0, "max_iter": 500}

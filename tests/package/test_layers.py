@@ -1,5 +1,6 @@
 """Who may use whom, and what may cross the binding. Each rule is also shown a planted breach."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -67,6 +68,12 @@ def test_the_source_keeps_the_rule(tree, rule):
     assert len(tree.python) > 100 and len(tree.fortran) > 100
     breaches = [f"{file}: {what}" for file, what in rule(tree) if not file.startswith(NOT_YET_MENDED)]
     assert not breaches, "\n".join(breaches)
+
+
+def test_the_benchmarks_use_the_tests_and_not_the_reverse():
+    benchmarks = "|".join(path.stem for path in ROOT.glob("benchmarks/*.py"))
+    imports_one = re.compile(rf"^\s*(from|import) ({benchmarks})\b", re.MULTILINE).search
+    assert [path.name for path in ROOT.glob("tests/**/*.py") if imports_one(path.read_text())] == []
 
 
 def python(**modules):

@@ -1,13 +1,15 @@
-"""Independent judges for solutions of `Problem`."""
+"""Small models, and assertions on how a solve ends."""
 
 import dataclasses
-from itertools import pairwise
+import warnings
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from judge import replay_solution
 
 import dynowrap as dw
+
+replay = replay_solution
 
 
 def integrator(t, x, u, p):
@@ -49,23 +51,13 @@ def failed(problem, status, **options):
     return solution
 
 
-def replay(problem, solution, samples=21, method="DOP853"):
-    """Times, states and the cost from SciPy, for the solution's controls. The problem has no algebraic states."""
-    running = problem.running_cost or (lambda *_: 0.0)
-    z, times, states = np.append(solution.x[0], 0.0), [], []
-    for start, end in pairwise(solution.t):
-
-        def rates(t, z, start=start, end=end):
-            point = t, z[:-1], solution.control(min(t, end - 1e-12 * (end - start))), solution.p
-            return [*problem.dynamics(*point), running(*point)]
-
-        run = solve_ivp(rates, (start, end), z, method, np.linspace(start, end, samples), rtol=1e-11, atol=1e-13)
-        z = run.y[:, -1]
-        times.append(run.t)
-        states.append(run.y[:-1].T)
-    end_point = solution.tf, z[:-1], solution.control(solution.tf), solution.p
-    cost = z[-1] + (problem.final_cost(*end_point) if problem.final_cost else 0.0)
-    return np.concatenate(times), np.concatenate(states), cost
+def attempted(problem, **options):
+    """For a problem that an engine may be unable to solve: then it must say so, once. None after such a failure."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = dw.solve(problem, **options)
+    assert [warning.category for warning in caught] == [dw.SolveWarning] * (not solution.success)
+    return solution if solution.success else None
 
 
 def in_units(case, states, controls, time, cost):

@@ -1,16 +1,30 @@
 """Models and data that the tests of fitting share."""
 
+from pathlib import Path
+
 import numpy as np
-from fitting import rates
 from scipy.integrate import solve_ivp
 
 import dynowrap as dw
 
+PINENE_FILE = Path(__file__).parents[2] / "vendor" / "data" / "alpha_pinene.csv"
+PINENE = np.loadtxt(PINENE_FILE, delimiter=",", skiprows=3)
 TIMES = np.linspace(0.25, 5, 20)
 
 
+def pinene_rates(t, x, u, p):
+    return [
+        -(p[0] + p[1]) * x[0],
+        p[0] * x[0],
+        p[1] * x[0] - (p[2] + p[3]) * x[2] + p[4] * x[4],
+        p[2] * x[2],
+        p[3] * x[2] - p[4] * x[4],
+    ]
+
+
 def pinene(guess=0.0, **bounds):
-    return dw.Problem(rates, [100, 0, 0, 0, 0], 36420, parameters=[dw.Free(guess, **(bounds or {"lower": 0}))] * 5)
+    unknown = dw.Free(guess, **(bounds or {"lower": 0}))
+    return dw.Problem(pinene_rates, [100, 0, 0, 0, 0], 36420, parameters=[unknown] * 5)
 
 
 def decay(rate=None, x0=2.0, **more):

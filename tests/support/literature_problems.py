@@ -1,4 +1,4 @@
-"""Awkward optimal control problems from the literature, in the solver-neutral form of the benchmark cases.
+"""Awkward optimal control problems from the literature, in the solver-neutral form of cases.py.
 
 Every guess is a constant. Controls are piecewise constant on equal intervals, and each `optimum` is for that grid;
 `tools/literature_references.py` finds them with other solvers. A name in a comment is the one the problem is known by.
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from cases import INF, ControlCase
 
-REFERENCE_FILE = Path(__file__).with_name("literature_references.json")
+REFERENCE_FILE = Path(__file__).parents[1] / "reference/literature/references.json"
 DEGREE, FOOT, SLUG = np.pi / 180, 0.3048, 14.593903
 SUN, AU, DAY = 1.32712e20, 1.495979e11, 86400.0
 

@@ -6,8 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from fit_cases import TIMES, decay, decay_data, pinene
-from fitting import PINENE
+from fit_cases import PINENE, TIMES, decay, decay_data, pinene
 
 import dynowrap as dw
 

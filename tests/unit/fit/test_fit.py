@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from fit_cases import TIMES, decay, decay_data, noisy, pinene, reference
-from fitting import PINENE
+from fit_cases import PINENE, TIMES, decay, decay_data, noisy, pinene, reference
 from scipy.optimize import least_squares, lsq_linear
 
 import dynowrap as dw

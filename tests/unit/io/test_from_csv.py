@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from fit_cases import pinene
-from fitting import PINENE, PINENE_FILE
+from fit_cases import PINENE, PINENE_FILE, pinene
 
 import dynowrap as dw
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from optimisers import tracking_problem
+from optimiser_cases import tracking_problem
 from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import dynowrap as dw

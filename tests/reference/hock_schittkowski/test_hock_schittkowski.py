@@ -1,6 +1,9 @@
 import pytest
 from hock_schittkowski import EXAMPLES
-from optimisers import METHODS, evaluation_ratios, run_examples
+from optimiser_cases import METHODS, evaluation_ratios, run_examples
+from scipy.optimize import minimize
+
+pytestmark = pytest.mark.parametrize("variant", ["kraft", "schittkowski"])
 
 
 @pytest.mark.parametrize("gradients", [True, False])
@@ -14,15 +17,16 @@ def test_all_are_solved_with_about_as_few_evaluations_as_scipy_takes(variant, gr
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e6])
-def test_the_units_of_the_cost_do_not_matter(solve, factor):
+def test_the_units_of_the_cost_do_not_matter(variant, factor):
     missed = []
     for number, example in EXAMPLES.items():
         arguments = example.arguments(gradients=True)
         fun, jac = arguments.pop("fun"), arguments.pop("jac")
-        result = solve(
+        result = minimize(
             lambda x, fun=fun: factor * fun(x),
             jac=lambda x, jac=jac: factor * jac(x),
             **arguments,
+            method=METHODS[variant],
             tol=1e-8,
             options={"maxiter": 300},
         )

@@ -1,6 +1,6 @@
 """Steps and errors on the classical test problems; benchmarks/integrators.py prints the same runs."""
 
-import integrators as bench
+import integrator_cases as bench
 import pytest
 
 import dynowrap as dw
