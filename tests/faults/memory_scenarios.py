@@ -60,8 +60,8 @@ def ten_thousand_solves():
         *(lambda m=m: dw.solve(tiny(m), **using(m)).state(0.05) for m in METHODS),
         *(lambda m=m: failing(dw.Solver(tiny(m), **using(m), callback=lambda progress: True)) for m in METHODS),
         *(lambda m=m: raising(dw.Solver(tiny(m, breaks_midway), **using(m), compile=False)) for m in METHODS[1:]),
-        lambda: failing(dw.Solver(tiny("auto", constraints=unreachable), max_iterations=10)),
-        lambda: dw.simulate(tiny("auto")),
+        lambda: failing(dw.Solver(tiny("dyno", constraints=unreachable), method=METHODS[0], max_iterations=10)),
+        lambda: dw.simulate(tiny("dyno")),
     ]
     warnings.simplefilter("ignore")
     sizes = []

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -84,7 +84,7 @@ RUNS = {
         lambda spy: dw.solve(control_problem(spy), method="dyno", compile=False, tol=1e-4),
         "dynamics running_cost final_cost final path integral at",
     ),
-    "auto": (lambda spy: dw.solve(decay(spy)), "dynamics x0"),
+    "dyno, failing to trace": (lambda spy: dw.solve(decay(spy), method="dyno"), "dynamics x0"),
     "seek": (lambda spy: dw.solve(decay(spy), method="seek", compile=False), "dynamics final_cost"),
     "ipf1": (
         lambda spy: dw.solve(control_problem(spy, False), method="ipf1", compile=False, tol=1e-2),
@@ -201,13 +201,13 @@ def test_an_exception_in_the_callback_option_reaches_the_caller_and_spares_the_s
     assert solver.solve().p == pytest.approx([-np.log(0.3)], abs=1e-3)
 
 
-def test_an_exception_in_a_traced_branch_reaches_the_caller():
+def test_an_exception_in_a_traced_branch_reaches_the_caller(method):
     def tank(t, x, u, p):
         if x[0] > 2:
             raise Private("overflow")
         return [1 + u[0] ** 2]
 
     problem = dw.Problem(tank, [0], 3, controls=dw.Control(), final_cost=lambda t, x, u, p: x[0])
-    for run in (dw.solve, dw.simulate):
+    for run in (partial(dw.solve, method=method), dw.simulate):
         with pytest.raises(Private):
             run(problem)

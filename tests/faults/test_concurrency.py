@@ -51,6 +51,6 @@ def test_a_solve_inside_the_dynamics(method):
             inner.append(fingerprint(dw.solve(problem_for(method), **using(method))))
         return oscillator(t, x, u, p)
 
-    outer = [dw.solve(problem_for("dyno", f, intervals=2), compile=False) for f in (oscillator, nesting)]
+    outer = [dw.solve(problem_for("dyno", f, intervals=2), method="dyno", compile=False) for f in (oscillator, nesting)]
     assert fingerprint(outer[0]) == fingerprint(outer[1])
     assert inner == 2 * [fingerprint(dw.solve(problem_for(method), **using(method)))]

@@ -5,7 +5,8 @@ import pytest
 
 import dynowrap as dw
 
-pytestmark = pytest.mark.parametrize("method", ["auto", "multiple-shooting", "dyno"])
+AUTO = pytest.param("auto", marks=pytest.mark.auto)
+pytestmark = pytest.mark.parametrize("method", [AUTO, "multiple-shooting", "dyno"])
 
 
 def steering(dynamics=lambda t, x, u, p: u, **changes):

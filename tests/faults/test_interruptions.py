@@ -40,7 +40,7 @@ def test_ctrl_c_ends_a_long_solve_within_a_second(method):
     assert time.process_time() - sent[0] < 1
 
 
-@pytest.mark.parametrize("method", [*METHODS, "auto", "simulate"])
+@pytest.mark.parametrize("method", [*METHODS, pytest.param("auto", marks=pytest.mark.auto), "simulate"])
 def test_a_time_limit_ends_a_long_solve(method):
     began = time.process_time()
     with pytest.warns(dw.SolveWarning, match="time_limit") as caught:

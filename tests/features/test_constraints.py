@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from feature_checks import double_integrator, effort, first_state, integrator, replay, solved, state, time
+from feature_checks import attempted, double_integrator, effort, first_state, integrator, replay, solved, state, time
 from numpy.testing import assert_allclose
 from pytest import approx
 
@@ -150,7 +150,15 @@ def test_path_holds_to_the_tolerance(tol):
     assert solved(bryson_denham(11, dw.Control()), method="dyno", tol=tol).violation < 10 * tol
 
 
-def test_path_with_free_lengths():
+def test_path_holds_to_rtol_under_multiple_shooting():
+    problem = bryson_denham(11, dw.Control())
+    for rtol in 1e-3, 1e-8:
+        assert solved(problem, method="multiple-shooting", rtol=rtol).violation < rtol
+    if solution := attempted(problem, method="multiple-shooting", tol=1e-11, rtol=1e-11):
+        assert solution.violation < 1e-10
+
+
+def test_path_with_free_lengths(method):
     """Section 5.3 of Fikar and Latifi, on fewer intervals. No control does better than 0.169821."""
 
     def excess(t, x, u=None, p=None):
@@ -161,9 +169,13 @@ def test_path_with_free_lengths():
         controls=[dw.Control(degree=1)], running_cost=lambda t, x, u, p: x @ x + 0.005 * u[0] ** 2,
         constraints=[dw.Path(excess, upper=0)],
     )  # fmt: skip
-    solution = solved(problem, method="dyno")
+    solution = solved(problem, method=method)
     times, states, cost = replay(problem, solution, samples=101)
-    assert 0.169821 < cost < 0.1729
+    assert cost > 0.169821
+    if method == "dyno":
+        assert cost < 0.1729
+    else:  # It ends in another local optimum.
+        assert solved(problem, method="dyno", guess=solution).cost > cost - 1e-5
     assert excess(times, states.T).max() < 1e-6
 
 
@@ -174,3 +186,5 @@ def test_free_length_that_ends_on_an_interior_point():
         running_cost=effort, constraints=[dw.At(1.0, state, equals=1)],
     )  # fmt: skip
     assert_allclose(solved(problem, method="dyno").t, [0, 1, 3], atol=1e-4)
+    if solution := attempted(problem, method="multiple-shooting"):  # Newton's steps hop across this kink.
+        assert_allclose(solution.t, [0, 1, 3], atol=1e-4)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from feature_checks import double_integrator, effort, failed, first_state, integrator, replay, solved, state
+from feature_checks import attempted, double_integrator, effort, failed, first_state, integrator, replay, solved, state
 from pytest import approx
 
 import dynowrap as dw
@@ -13,6 +13,8 @@ SWING = dw.Problem(
     lambda t, x, u, p: [x[1], u[0] - np.sin(x[0])], [2, 0], 8, intervals=16, controls=[dw.Control(0, -0.5, 0.5)],
     running_cost=lambda t, x, u, p: x @ x + 0.1 * u[0] ** 2,
 )  # fmt: skip
+# After an interruption multiple shooting integrates the controls once, and does not refine that to its tolerance.
+INTERRUPTED_ACCURACY = {"dyno": 1e-7, "multiple-shooting": 1e-5}
 
 
 def test_infeasible_names_the_constraints_in_conflict(method):
@@ -61,52 +63,55 @@ def test_blow_up_that_no_control_prevents():
         lambda t, x, u, p: [x[0] ** 2 + u[0]], [1], 2, controls=[dw.Control(0, 0, 1)], running_cost=effort
     )
     assert "t = 1" in failed(problem.replace(intervals=4), dw.Status.INTEGRATION_FAILED, method="dyno").message
+    assert attempted(problem.replace(intervals=4), method="multiple-shooting") is None
 
 
-def test_equality_path_that_the_controls_cannot_keep():
+def test_equality_path_that_the_controls_cannot_keep(method):
     problem = dw.Problem(
         integrator, [0], 1, intervals=3, controls=[dw.Control()],
         constraints=[dw.Path(lambda t, x, u, p: x[0] - t**2, equals=0)],
     )  # fmt: skip
-    solution = failed(problem, dw.Status.INFEASIBLE, method="dyno")
+    solution = failed(problem, dw.Status.INFEASIBLE, method=method)
     assert "degree" in solution.message
     assert solution.violation == approx(1 / 36, rel=1e-5)
 
 
-def test_iteration_limit_returns_the_best_point():
-    solution = failed(SWING, dw.Status.MAX_ITERATIONS, method="dyno", max_iterations=2)
+def test_iteration_limit_returns_the_best_point(method):
+    solution = failed(SWING, dw.Status.MAX_ITERATIONS, method=method, max_iterations=2)
     assert solution.iterations == 2
-    assert solution.cost == approx(replay(SWING, solution)[2], rel=1e-7)
-    assert solved(SWING, method="dyno").cost < solution.cost < dw.simulate(SWING).cost
+    assert solution.cost == approx(replay(SWING, solution).cost, rel=INTERRUPTED_ACCURACY[method])
+    assert solved(SWING, method=method).cost < solution.cost < dw.simulate(SWING).cost
 
 
-def test_callback_sees_the_true_cost_and_stops():
+def test_callback_sees_the_true_cost_and_stops(method):
     seen = []
-    solution = failed(SWING, dw.Status.STOPPED, method="dyno", callback=lambda at: seen.append(at) or len(seen) == 3)
+    solution = failed(SWING, dw.Status.STOPPED, method=method, callback=lambda at: seen.append(at) or len(seen) == 3)
     assert [at.iteration for at in seen] == [1, 2, 3]
-    assert solution.cost == approx(seen[-1].cost, rel=1e-7)
+    assert solution.cost == approx(replay(SWING, solution).cost, rel=INTERRUPTED_ACCURACY[method])
+    if method == "dyno":  # The iterates of multiple shooting have gaps, so theirs is not yet the cost of the controls.
+        assert solution.cost == approx(seen[-1].cost, rel=1e-7)
 
 
-def test_time_limit_returns_the_guess():
-    solution = failed(SWING, dw.Status.TIME_LIMIT, method="dyno", time_limit=1e-9)
-    assert solution.cost == approx(dw.simulate(SWING).cost, rel=1e-7)
+def test_time_limit_returns_the_guess(method):
+    solution = failed(SWING, dw.Status.TIME_LIMIT, method=method, time_limit=1e-9)
+    assert solution.cost == approx(dw.simulate(SWING).cost, rel=INTERRUPTED_ACCURACY[method])
 
 
-def test_exception_reaches_the_caller():
+def test_exception_reaches_the_caller(options):
     def dynamics(t, x, u, p):
         if t > 0.5:
             raise KeyError("no data")
         return [u[0]]
 
     with pytest.raises(KeyError, match="no data"):
-        dw.solve(dw.Problem(dynamics, [0], 1, controls=[dw.Control()], running_cost=effort), compile=False)
+        dw.solve(dw.Problem(dynamics, [0], 1, controls=[dw.Control()], running_cost=effort), **options)
 
 
-def test_stationary_guess_that_is_a_maximum():
+def test_stationary_guess_that_is_a_maximum(method):
     problem = dw.Problem(
         integrator, [0], 1, intervals=2, controls=[dw.Control()], running_cost=lambda t, x, u, p: (u[0] ** 2 - 1) ** 2
     )
-    assert solved(problem, method="dyno").cost == approx(0, abs=1e-8)
+    assert solved(problem, method=method).cost == approx(0, abs=1e-8)
 
 
 def test_nothing_to_choose(method):
@@ -120,8 +125,9 @@ def test_too_many_unknowns_are_refused():
         dw.Solver(SWING.replace(intervals=3001), method="dyno")
 
 
-def test_failure_shows_the_states_up_to_it():
+def test_failure_shows_the_states_up_to_it(method):
     problem = SWING.replace(dynamics=lambda t, x, u, p: [x[1], u[0] + np.sqrt(5 - t)])
-    solution = failed(problem, dw.Status.NOT_FINITE)
-    assert np.isfinite(solution.state(4.9)).all()
+    solution = failed(problem, dw.Status.NOT_FINITE, method=method)
+    if method == "dyno":  # Multiple shooting keeps no states after this failure.
+        assert np.isfinite(solution.state(4.9)).all()
     assert np.isnan(solution.state(5.1)).all()

@@ -38,9 +38,13 @@ def test_bouncing_ball(compile):
 @pytest.mark.parametrize("compile", [True, False])
 def test_restitution_is_recovered(compile):
     problem = ball(dw.Free(0.7, 0.5, 1), 1.5, constraints=[dw.Final(first_state, equals=height(1.5, 0.8))])
-    solution = solved(problem, compile=compile)
-    assert solution.method == "dyno"
+    solution = solved(problem, method="dyno", compile=compile)
     assert solution.p[0] == approx(0.8, rel=1e-7)
+
+
+def test_multiple_shooting_refuses_events():
+    with pytest.raises(ValueError, match="does not handle events; use method='dyno'"):
+        dw.Solver(ball(0.8, 3), method="multiple-shooting")
 
 
 def test_chattering_ends_with_a_message():
@@ -55,7 +59,7 @@ def test_chattering_ends_with_a_message():
 
 def test_trial_points_that_chatter_only_shorten_the_step():
     problem = ball(dw.Free(0.9, 0, 1), 1.6, final_cost=lambda t, x, u, p: (p[0] - 0.7) ** 2)
-    assert solved(problem).p[0] == approx(0.7, abs=1e-5)
+    assert solved(problem, method="dyno").p[0] == approx(0.7, abs=1e-5)
 
 
 def test_event_on_a_grid_point_fires_once():
@@ -70,7 +74,7 @@ def test_time_of_a_dose_is_optimised():
         lambda t, x, u, p: -x, [0], 2, parameters=[dw.Free(0.5, 0.1, 1.9)], events=[dose],
         constraints=[dw.Final(first_state, equals=0.5)],
     )  # fmt: skip
-    assert solved(problem).p[0] == approx(2 - np.log(2), rel=1e-7)
+    assert solved(problem, method="dyno").p[0] == approx(2 - np.log(2), rel=1e-7)
 
 
 def test_poppet_valve_that_hits_its_seat():
@@ -99,4 +103,4 @@ def test_poppet_valve_that_hits_its_seat():
         events=[dw.Event(first_state, lambda t, x, u, p: [x[0], -0.6 * x[1]], direction=-1)],
     )  # fmt: skip
     best = minimize_scalar(by_scipy, bounds=(-3, 3), options={"xatol": 1e-6})
-    assert solved(problem).cost == approx(best.fun, rel=1e-6)
+    assert solved(problem, method="dyno").cost == approx(best.fun, rel=1e-6)

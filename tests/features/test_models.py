@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from feature_checks import double_integrator, effort, failed, first_state, integrator, replay, solved, state, time
+from feature_checks import (
+    attempted,
+    double_integrator,
+    effort,
+    failed,
+    first_state,
+    integrator,
+    replay,
+    solved,
+    state,
+    time,
+)
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.optimize import minimize_scalar
@@ -142,7 +153,7 @@ def test_right_hand_side_that_jumps_with_the_state(compile):
         lambda t, x, u, p: [u[0] if x[0] < 1 else 3 * u[0]], [0], 2, intervals=1, controls=[dw.Control(1, 0.6, 5)],
         running_cost=effort, final_cost=lambda t, x, u, p: (x[0] - 6) ** 2,
     )  # fmt: skip
-    assert solved(problem, compile=compile).u[0, 0] == approx(48 / 38, rel=1e-4)
+    assert solved(problem, method="dyno", compile=compile).u[0, 0] == approx(48 / 38, rel=1e-4)
 
 
 @pytest.mark.parametrize("compile", [True, False])
@@ -157,7 +168,7 @@ def test_switch_of_a_drift_term(compile):
         running_cost=effort, final_cost=lambda t, x, u, p: (x[0] - 5) ** 2,
     )  # fmt: skip
     best = minimize_scalar(cost, bounds=(0.6, 5), options={"xatol": 1e-10})
-    assert solved(problem, compile=compile).cost == approx(best.fun, rel=1e-6)
+    assert solved(problem, method="dyno", compile=compile).cost == approx(best.fun, rel=1e-6)
 
 
 def test_guess_that_blows_up(options):
@@ -175,7 +186,9 @@ def test_guess_that_blows_up_within_the_only_interval():
         lambda t, x, u, p: [x[0] ** 2 + u[0]], [1], 3, intervals=1, controls=[dw.Control()],
         constraints=[dw.Final(state, equals=1)],
     )  # fmt: skip
-    assert solved(problem).u[0, 0] == approx(-1, rel=1e-6)
+    assert solved(problem, method="dyno").u[0, 0] == approx(-1, rel=1e-6)
+    if solution := attempted(problem, method="multiple-shooting"):
+        assert solution.u[0, 0] == approx(-1, rel=1e-6)
 
 
 def test_tank_that_starts_empty(options):
@@ -198,18 +211,18 @@ def test_square_root_of_a_control_at_its_bound(options):
     assert solved(problem, **options).cost == approx(4, rel=1e-6)
 
 
-def test_least_fuel_sits_on_the_kink_of_abs():
+def test_least_fuel_sits_on_the_kink_of_abs(method):
     """Push for one second, coast for two and brake for one."""
     problem = dw.Problem(
         double_integrator, [0, 0], 4, intervals=8, controls=[dw.Control(0, -1, 1)],
         running_cost=lambda t, x, u, p: abs(u[0]), constraints=[dw.Final(state, equals=[3, 0])],
     )  # fmt: skip
-    assert solved(problem, method="dyno").cost == approx(2, rel=1e-6)
+    assert solved(problem, method=method).cost == approx(2, rel=1e-6)
 
 
-def test_exact_penalty_on_the_final_state():
+def test_exact_penalty_on_the_final_state(method):
     problem = dw.Problem(
         integrator, [1], 2, intervals=5, controls=[dw.Control()], running_cost=effort,
         final_cost=lambda t, x, u, p: 5 * abs(x[0]),
     )  # fmt: skip
-    assert solved(problem, method="dyno").cost == approx(0.5, rel=1e-6)
+    assert solved(problem, method=method).cost == approx(0.5, rel=1e-6)

@@ -66,11 +66,11 @@ def test_state_that_is_only_rounding_noise():
     assert_allclose(dw.simulate(problem).x[-1], [3e7 + 1e7 * np.sin(10), 0], atol=1e-6, rtol=1e-9)
 
 
-def test_a_solution_is_replayed_exactly_or_refused():
+def test_a_solution_is_replayed_exactly_or_refused(method):
     problem = dw.Problem(
         lambda t, x, u, p: u, [1], 1, intervals=4, controls=dw.Control(), running_cost=lambda t, x, u, p: x @ x + u @ u
     )
-    solution = dw.solve(problem)
+    solution = dw.solve(problem, method=method)
     assert dw.simulate(problem.replace(intervals=8), u=solution).cost == pytest.approx(solution.cost)
     assert dw.simulate(problem.replace(controls=dw.Control(solution.u))).cost == pytest.approx(solution.cost)
     for other in problem.replace(intervals=3), problem.replace(tf=2):

@@ -17,6 +17,7 @@ import dynowrap as dw
 REACTOR = entrant.problem(next(case for case in CASES if case.name == "cstr"))
 WAVE = dw.Problem(lambda t, x, u, p: [x[1], -(p[0] ** 2) * x[0]], [1, 0], 5, parameters=[dw.Free(1, 0.5, 8)])
 WAVE_DATA = dw.Experiment(TIMES, np.column_stack((np.cos(4 * TIMES), -4 * np.sin(4 * TIMES))))
+FAST = {"method": "multiple-shooting"}
 
 
 def wells(cost=lambda t, x, u, p: (x[0] ** 2 - 1) ** 2, **more):
@@ -30,7 +31,7 @@ def figures(results):
 
 
 def studies(**options):
-    return dw.multistart(REACTOR, 6, **options), dw.multistart(WAVE, 6, data=WAVE_DATA, **options)
+    return dw.multistart(REACTOR, 6, **FAST, **options), dw.multistart(WAVE, 6, data=WAVE_DATA, **options)
 
 
 def assert_same_as_serial(executor):
@@ -41,7 +42,7 @@ def assert_same_as_serial(executor):
 
 
 def test_both_maxima_of_the_reactor_are_found():
-    results = dw.multistart(REACTOR, 128)
+    results = dw.multistart(REACTOR, 128, **FAST)
     assert len(results) == 128 and all(result.success for result in results)
     assert [result.cost for result in results] == sorted(result.cost for result in results)
     maxima = [-optimum.cost for optimum in results.optima]
@@ -49,19 +50,19 @@ def test_both_maxima_of_the_reactor_are_found():
     assert sum(optimum.starts for optimum in results.optima) == 128
 
 
-def test_optima_of_equal_cost_are_told_apart():
-    results = dw.multistart(wells(), 8)
+def test_optima_of_equal_cost_are_told_apart(method):
+    results = dw.multistart(wells(), 8, method=method)
     assert sorted(optimum.result.p[0] for optimum in results.optima) == pytest.approx([-1, 1], abs=1e-3)
     assert "8 starts: 2 distinct optima, 0 failed" in repr(pickle.loads(pickle.dumps(results)))
 
 
-def test_a_maximum_comes_first_when_maximising():
-    results = dw.multistart(wells(lambda t, x, u, p: x[0] ** 2 + x[0], maximize=True), 8)
+def test_a_maximum_comes_first_when_maximising(method):
+    results = dw.multistart(wells(lambda t, x, u, p: x[0] ** 2 + x[0], maximize=True), 8, method=method)
     assert [optimum.cost for optimum in results.optima] == pytest.approx([6, 2], abs=1e-4)
 
 
 @pytest.mark.parametrize("intervals", [6, [dw.Free(1, 0.01)] * 3])
-def test_free_times_and_polynomial_controls_are_varied(intervals):
+def test_free_times_and_polynomial_controls_are_varied(method, intervals):
     problem = dw.Problem(
         lambda t, x, u, p: u,
         [dw.Free(0, -1, 0.5)],
@@ -71,7 +72,8 @@ def test_free_times_and_polynomial_controls_are_varied(intervals):
         final_cost=lambda t, x, u, p: t,
         constraints=[dw.Final(lambda t, x, u, p: x, equals=2)],
     )
-    assert [result.tf for result in dw.multistart(problem, 4)] == pytest.approx([1.5] * 4, abs=1e-4)
+    results = dw.multistart(problem, 4, method=method)
+    assert [result.tf for result in results] == pytest.approx([1.5] * 4, abs=1e-4)
 
 
 def test_a_fit_has_its_false_minima_counted():
@@ -92,23 +94,23 @@ def test_starts_are_seeded_and_within_the_bounds():
     assert np.histogram(np.log10(starts(1)), np.arange(-4, 5))[0].tolist() == [2] * 8
 
 
-@pytest.mark.parametrize("compile", [True, False])
-def test_one_start_that_raises_does_not_end_the_rest(compile):
+@pytest.mark.parametrize(("method", "compile"), [("multiple-shooting", True), ("dyno", False)])
+def test_one_start_that_raises_does_not_end_the_rest(method, compile):
     def picky(t, x, u, p):
         if p[0] < -1.5:
             raise KeyError("out of range")
         return p
 
-    results = dw.multistart(wells().replace(dynamics=picky), 9, compile=compile)
+    results = dw.multistart(wells().replace(dynamics=picky), 9, method=method, compile=compile)
     assert results[0].success and not results[-1].success and "KeyError: 'out of range'" in results[-1].message
     data = (TIMES, TIMES)
     results = dw.multistart(wells().replace(dynamics=picky), 9, data=data, compile=compile, method="single-shooting")
     assert results[0].p == pytest.approx([1]) and "KeyError" in results[-1].summary()
 
 
-def test_an_exception_in_every_start_reaches_the_caller():
+def test_an_exception_in_every_start_reaches_the_caller(method):
     with pytest.raises(ZeroDivisionError):
-        dw.multistart(REACTOR, 2, callback=lambda progress: 1 / 0)
+        dw.multistart(REACTOR, 2, method=method, callback=lambda progress: 1 / 0)
 
 
 def test_threads_match_a_serial_run():
@@ -143,15 +145,15 @@ def test_lambdas_without_cloudpickle_get_a_clear_message(monkeypatch):
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         pytest.raises(ImportError, match="cloudpickle"),
     ):
-        dw.multistart(wells(), 2, executor=pool)
+        dw.multistart(wells(), 2, **FAST, executor=pool)
 
 
 def test_ctrl_c_ends_the_threads_too():
-    dw.multistart(REACTOR, 2)
+    dw.multistart(REACTOR, 2, **FAST)
     threading.Timer(0.2, _thread.interrupt_main).start()
     began = time.process_time()
     with pytest.raises(KeyboardInterrupt):
-        dw.multistart(REACTOR, 5000, workers=2)
+        dw.multistart(REACTOR, 5000, **FAST, workers=2)
     for thread in threading.enumerate():
         if thread.name.startswith("dynowrap"):
             thread.join()
@@ -159,9 +161,9 @@ def test_ctrl_c_ends_the_threads_too():
 
 
 def test_the_progress_bar_shows_only_when_asked(capsys):
-    dw.multistart(wells(), 3)
+    dw.multistart(wells(), 3, **FAST)
     assert capsys.readouterr().err == ""
-    dw.multistart(wells(), 3, progress=True)
+    dw.multistart(wells(), 3, **FAST, progress=True)
     assert "0/3" in capsys.readouterr().err
 
 

@@ -85,7 +85,7 @@ def test_a_wrong_argument_is_named_with_its_value(make, error, words):
 )
 def test_what_needs_a_call_is_checked_before_solving(changes, words):
     with pytest.raises(ValueError, match=words):
-        dw.Solver(problem(**changes))
+        dw.Solver(problem(**changes), method="dyno")
 
 
 def test_a_problem_is_immutable_and_owns_its_values():

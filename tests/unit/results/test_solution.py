@@ -33,14 +33,14 @@ def bryson_denham(names=("height", "speed", "thrust")):
     )
 
 
-@pytest.fixture(scope="module")
-def solution():
-    return dw.solve(bryson_denham())
+@pytest.fixture
+def solution(method):
+    return dw.solve(bryson_denham(), method=method)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def awkward():
-    return dw.solve(bryson_denham(AWKWARD))
+    return dw.solve(bryson_denham(AWKWARD), method="multiple-shooting")
 
 
 def assert_is_the_parabola(solution):
@@ -68,8 +68,8 @@ def test_a_discrete_state_is_held_between_steps():
     assert solution.state([0, 0.9, 1, 2.5, 3]).ravel().tolist() == [1, 1, 2, 4, 8]
 
 
-def test_a_solution_outlives_later_solves():
-    solver = dw.Solver(bryson_denham())
+def test_a_solution_outlives_later_solves(method):
+    solver = dw.Solver(bryson_denham(), method=method)
     first = solver.solve()
     solver.solve(x0=[0, 0.5])
     del solver
@@ -117,10 +117,10 @@ def test_a_saved_solution_comes_back_exactly(solution, tmp_path):
     assert np.load(tmp_path / "result", allow_pickle=False)["version"] == 1
 
 
-def test_a_file_of_the_first_version_still_serves():
+def test_a_file_of_the_first_version_still_serves(method):
     loaded = dw.load(FIRST_VERSION)
     assert_is_the_parabola(loaded)
-    assert_is_the_parabola(dw.solve(bryson_denham().replace(intervals=8), guess=loaded))
+    assert_is_the_parabola(dw.solve(bryson_denham().replace(intervals=8), method=method, guess=loaded))
 
 
 def test_a_failed_save_leaves_the_old_file(solution, tmp_path, monkeypatch):

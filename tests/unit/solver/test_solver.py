@@ -13,8 +13,6 @@ from dynowrap._base import options as options_module
 from dynowrap._engines import Outcome, engine_class
 from dynowrap._solver import runner, starts
 
-both_engines = pytest.mark.parametrize("method", ["multiple-shooting", "dyno"])
-
 
 def transfer(**changes):
     """Steer x' = u from x0 to p[0] in unit time at the least effort: u = p[0] - x0, and the cost is its square."""
@@ -36,7 +34,6 @@ def tracking(**changes):
     return transfer(running_cost=lambda t, x, u, p: (u[0] - np.sin(3 * t)) ** 2, constraints=[], **changes)
 
 
-@both_engines
 def test_overrides_change_one_solve_and_trace_nothing(method):
     calls = []
     solver = dw.Solver(transfer(dynamics=lambda t, x, u, p: calls.append(t) or u), method=method)
@@ -48,14 +45,12 @@ def test_overrides_change_one_solve_and_trace_nothing(method):
     assert first.cost == pytest.approx(4, rel=1e-5)
 
 
-@both_engines
 def test_overriding_a_free_entry_moves_only_its_guess(method):
     problem = transfer(parameters=[dw.Free(0.5, -3, 3)], final_cost=lambda t, x, u, p: 10 * (p[0] ** 2 - 1) ** 2)
     solver = dw.Solver(problem, method=method)
     assert solver.solve(p=[-1.2]).p == pytest.approx([-math.sqrt(0.95)], abs=1e-3)
 
 
-@both_engines
 def test_x0_as_a_function_follows_an_override_of_p(method):
     solver = dw.Solver(transfer(x0=lambda p: [-p[0]]), method=method)
     assert solver.solve(p=[1.5]).x[[0, -1], 0] == pytest.approx([-1.5, 1.5], abs=1e-5)
@@ -63,13 +58,11 @@ def test_x0_as_a_function_follows_an_override_of_p(method):
         solver.solve(x0=[0])
 
 
-@both_engines
 def test_a_final_cost_need_not_be_defined_at_the_start(method):
     problem = transfer(controls=dw.Control(1), constraints=[], final_cost=lambda t, x, u, p: -8 * math.log(x[0]))
     assert dw.solve(problem, method=method).x[-1] == pytest.approx([2], rel=1e-3)
 
 
-@both_engines
 def test_a_constraint_with_no_rows_is_harmless(method):
     problem = transfer(constraints=[dw.Path(lambda t, x, u, p: [], upper=0), *transfer().constraints])
     assert dw.solve(problem, method=method).cost == pytest.approx(4, rel=1e-5)
@@ -83,6 +76,7 @@ def test_a_constraint_with_no_rows_is_harmless(method):
         ({"rtol": math.nan}, ValueError, r"`rtol`"),
         ({"max_iterations": 1.5}, TypeError, r"`max_iterations`"),
         ({"time_limit": -1}, ValueError, r"`time_limit`"),
+        ({"verbose": "yes"}, TypeError, r"`verbose` must be True or False"),
         ({"callback": 1}, TypeError, r"`callback`"),
         ({"tolerance": 1}, TypeError, r"tolerance"),
         ({"x0": [1, 2]}, ValueError, r"`x0` must have 1 entries; got 2"),
@@ -92,19 +86,31 @@ def test_a_constraint_with_no_rows_is_harmless(method):
         ({"shift": 1}, ValueError, r"needs a `guess`"),
     ],
 )
-def test_a_wrong_option_is_named(options, error, words):
+def test_a_wrong_option_is_named(method, options, error, words):
     with pytest.raises(error, match=words):
-        dw.solve(transfer(), **options)
+        dw.solve(transfer(), **{"method": method, **options})
 
 
-def test_a_guess_of_other_sizes_is_refused():
+@pytest.mark.filterwarnings("ignore::dynowrap.SolveWarning")
+def test_limits_are_read_alike_by_every_entry_point(method):
+    def endings(**limit):
+        return [
+            dw.solve(transfer(), method=method, **limit).status,
+            dw.legacy.dop0(lambda i, x, u: x + u, lambda x: x @ x, [1], [0, 0], k=0.1, tol=1e-6, **limit).status,
+        ]
+
+    assert endings(max_iterations=1e3) == endings(max_iterations=10**30) == [dw.Status.SUCCESS] * 2
+    assert endings(time_limit=0) == [dw.Status.TIME_LIMIT] * 2
+
+
+def test_a_guess_of_other_sizes_is_refused(method):
     with pytest.raises(ValueError, match=r"`guess` has \(1, 1, 1\)"):
-        dw.solve(tracking(parameters=[]), guess=dw.simulate(transfer()))
+        dw.solve(tracking(parameters=[]), method=method, guess=dw.simulate(transfer()))
 
 
 @pytest.mark.parametrize("travelled", [False, True])
-def test_shift_moves_a_guess_earlier_and_holds_its_end(travelled):
-    solver = dw.Solver(tracking())
+def test_shift_moves_a_guess_earlier_and_holds_its_end(method, travelled):
+    solver = dw.Solver(tracking(), method=method)
     earlier = solver.solve()
     guess = pickle.loads(pickle.dumps(earlier)) if travelled else earlier
     start = starts.from_solution(solver._runner.formulation, guess, 1)
@@ -113,7 +119,6 @@ def test_shift_moves_a_guess_earlier_and_holds_its_end(travelled):
     assert start.x0.guess == [0]
 
 
-@both_engines
 def test_a_guess_from_another_grid_and_basis_is_interpolated(method):
     coarse = dw.solve(tracking(controls=dw.Control(degree=3)), method=method)
     solver = dw.Solver(tracking(intervals=7, controls=dw.Control(continuous=True)), method=method)
@@ -122,14 +127,13 @@ def test_a_guess_from_another_grid_and_basis_is_interpolated(method):
     assert solver.solve(guess=coarse).cost == pytest.approx(solver.solve().cost, abs=1e-6)
 
 
-@both_engines
 def test_a_callback_sees_the_users_cost_and_can_stop(method):
     seen = []
     problem = transfer(running_cost=lambda t, x, u, p: -np.cosh(u[0] - 3 * t), maximize=True)
     assert dw.solve(problem, method=method, callback=seen.append).cost == pytest.approx(seen[-1].cost, rel=1e-2)
     assert {progress.method for progress in seen} == {method}
     with pytest.warns(dw.SolveWarning, match="callback stopped"):
-        stopped = dw.solve(problem, callback=lambda progress: progress.iteration >= 1)
+        stopped = dw.solve(problem, method=method, callback=lambda progress: progress.iteration >= 1)
     assert (stopped.status, stopped.success) == (dw.Status.STOPPED, False)
 
 
@@ -148,10 +152,10 @@ class Terminal(io.StringIO):
         (io.StringIO, 1000, True, True),
     ],
 )
-def test_the_bar_shows_on_a_terminal_after_a_while(monkeypatch, stream, quiet_seconds, progress, shown):
+def test_the_bar_shows_on_a_terminal_after_a_while(method, monkeypatch, stream, quiet_seconds, progress, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(options_module, "QUIET_SECONDS", quiet_seconds)
-    dw.solve(transfer(), progress=progress)
+    dw.solve(transfer(), method=method, progress=progress)
     assert ("iteration" in sys.stderr.getvalue()) == shown == bool(sys.stderr.getvalue())
 
 
@@ -179,6 +183,7 @@ def scripted(monkeypatch):
     return script
 
 
+@pytest.mark.auto
 def test_auto_tries_the_other_engine_without_a_warning(scripted, recwarn):
     ran = scripted(shooting=(dw.Status.STALLED, 1))
     solution = dw.solve(transfer())
@@ -189,6 +194,7 @@ def test_auto_tries_the_other_engine_without_a_warning(scripted, recwarn):
     ("status", "options"),
     [(dw.Status.TIME_LIMIT, {}), (dw.Status.STOPPED, {}), (dw.Status.MAX_ITERATIONS, {"max_iterations": 1})],
 )
+@pytest.mark.auto
 def test_auto_respects_an_ending_that_the_user_asked_for(scripted, status, options):
     ran = scripted(shooting=(status, 1))
     with pytest.warns(dw.SolveWarning):
@@ -205,6 +211,7 @@ def test_auto_respects_an_ending_that_the_user_asked_for(scripted, status, optio
         ((dw.Status.STALLED, 1), (dw.Status.TIME_LIMIT, 2), dw.Status.TIME_LIMIT, "multiple-shooting"),
     ],
 )
+@pytest.mark.auto
 def test_auto_reports_the_better_of_two_failures_once(scripted, first, second, status, method):
     scripted(shooting=first, dyno=second)
     with pytest.warns(dw.SolveWarning) as caught:
@@ -213,6 +220,7 @@ def test_auto_reports_the_better_of_two_failures_once(scripted, first, second, s
     assert [(str(warning.message), warning.filename) for warning in caught] == [(solution.message, __file__)]
 
 
+@pytest.mark.auto
 def test_what_does_not_trace_warns_once_per_solver():
     def opaque(t, x, u, p):
         return [float.fromhex(float(u[0]).hex())]
@@ -224,8 +232,8 @@ def test_what_does_not_trace_warns_once_per_solver():
     assert [(s.compiled, round(s.cost, 4)) for s in solutions] == [(False, 4), (False, 4)]
 
 
-def test_a_solver_travels():
-    solver = dw.Solver(transfer(), method="dyno", tol=1e-7)
+def test_a_solver_travels(method):
+    solver = dw.Solver(transfer(), method=method, tol=1e-7)
     assert pickle.loads(cloudpickle.dumps(solver)).solve().cost == solver.solve().cost
 
 
@@ -250,9 +258,9 @@ def test_simulate_takes_controls_in_every_form(u, end):
     assert solution.violation >= abs(end - 2) - 1e-5
 
 
-def test_simulate_replays_a_solution_with_its_free_time():
+def test_simulate_replays_a_solution_with_its_free_time(method):
     problem = transfer(tf=dw.Free(1, 0.1, 9), final_cost=lambda t, x, u, p: t)
-    replay = dw.simulate(problem, u=dw.solve(problem))
+    replay = dw.simulate(problem, u=dw.solve(problem, method=method))
     assert (replay.tf, replay.cost, replay.x[-1, 0]) == pytest.approx((2, 4, 2), rel=1e-3)
 
 
@@ -262,9 +270,10 @@ def test_simulate_refuses_controls_that_do_not_fit(u):
         dw.simulate(transfer(), u=u)
 
 
-def test_the_bar_shows_on_a_terminal_that_reports_no_size(monkeypatch):
+def test_the_bar_shows_on_a_terminal_that_reports_no_size(method, monkeypatch):
     reader, writer = os.openpty()
     with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
         monkeypatch.setattr("sys.stderr", terminal)
-        dw.solve(dw.Problem(lambda t, x, u, p: -x, [dw.Free(1)], 1, final_cost=lambda t, x, u, p: x @ x), progress=True)
+        problem = dw.Problem(lambda t, x, u, p: -x, [dw.Free(1)], 1, final_cost=lambda t, x, u, p: x @ x)
+        dw.solve(problem, method=method, progress=True)
         assert b"cost" in screen.read(4096)
