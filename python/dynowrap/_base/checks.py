@@ -92,6 +92,11 @@ def choice(value: Any, name: str, allowed: Collection[str]) -> str:
     return value
 
 
+def require_callable(value: Any, name: str, *, optional: bool = False) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"`{name}` must be callable; got {show(value)}.")
+
+
 def function(value: Any, name: str, arguments: str = "txup") -> ModelFunction:
     """`value` if it can be called with these arguments, as far as a plain function's code tells."""
     if not callable(value):

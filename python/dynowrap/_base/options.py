@@ -65,8 +65,7 @@ def checked_settings(
         raise TypeError(
             f"Unknown option {next(iter(unknown))!r}; the options are {list(checked_settings().keywords())}."
         )
-    if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be callable; got {checks.show(callback)}.")
+    checks.require_callable(callback, "callback", optional=True)
     options = Options(
         None if tol is None else checks.positive(tol, "tol"),
         None if rtol is None else checks.positive(rtol, "rtol"),

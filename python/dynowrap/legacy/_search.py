@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from dynowrap import _core
 from dynowrap._base.arrays import finite_vector
-from dynowrap._base.checks import finite, positive
+from dynowrap._base.checks import finite, positive, require_callable
 from dynowrap._base.options import budget
 from dynowrap._base.status import Status
 from dynowrap._trace.model import Model, Vector
@@ -132,8 +132,7 @@ class _Loss:
     """The user's function as the core calls it, on the point and the best loss."""
 
     def __init__(self, fun: Callable[..., Any], args: Any) -> None:
-        if not callable(fun):
-            raise TypeError(f"`fun` must be callable; got {fun!r}.")
+        require_callable(fun, "fun")
         self._fun, self._args = fun, args if isinstance(args, tuple) else (args,)
         try:
             self._wants_best = "best" in list(inspect.signature(fun).parameters)[1 + len(self._args) :]

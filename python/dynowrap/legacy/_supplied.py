@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dynowrap._base.checks import require_callable
 from dynowrap._base.failures import hides_exception as hides_exception
 from dynowrap._base.options import seconds
 from dynowrap._base.status import Status
@@ -22,8 +23,7 @@ INTERRUPTIONS = {
 
 def require_callables(**functions: Any) -> None:
     for name, function in functions.items():
-        if function is not None and not callable(function):
-            raise TypeError(f"`{name}` must be callable; got {function!r}.")
+        require_callable(function, name, optional=True)
 
 
 def watch_for(callback: Callable[[int, float], Any] | None, time_limit: Any) -> Watch:

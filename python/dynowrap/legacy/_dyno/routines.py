@@ -9,6 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from dynowrap._base.checks import require_callable
 from dynowrap._trace.model import Vector
 from dynowrap._trace.results import FLOAT, checked, is_domain_error
 from dynowrap.legacy._dyno.arguments import Sizes
@@ -42,8 +43,7 @@ class Routines:
         self, process: Routine, costi: Routine | None, costni: Routine | None, sizes: Sizes, output: Output
     ) -> None:
         for name, routine in {"process": process, "costi": costi, "costni": costni}.items():
-            if not callable(routine) and (routine is not None or name == "process"):
-                raise TypeError(f"`{name}` must be callable; got {reprlib.repr(routine)}.")
+            require_callable(routine, name, optional=name != "process")
         self.process, self.costi, self.costni = process, costi, costni
         self.sizes, self.output = sizes, output
         self.message = ""
