@@ -14,7 +14,7 @@ settings.register_profile("repeatable", derandomize=True, deadline=None, databas
 settings.load_profile("repeatable")
 
 ENGINES = ["multiple-shooting", "dyno"]
-BY_NAME = ["faults", "features", "reference", "unit/multistart", "unit/problem", "unit/results", "unit/solver"]
+BY_NAME = ["faults", "features", "reference", "unit"]
 
 
 def pytest_configure(config):

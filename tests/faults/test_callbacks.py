@@ -56,7 +56,8 @@ def valley(x):
 
 def run_fit(spy):
     data = dw.Experiment([0.5, 1], [[0.6], [0.37]])
-    return dw.fit(decay(spy), data, observe=spy("observe", lambda t, x, u, p: [x[0]]), compile=False)
+    observe = spy("observe", lambda t, x, u, p: [x[0]])
+    return dw.fit(decay(spy), data, observe=observe, method="single-shooting", compile=False)
 
 
 def run_slsqp(spy):

@@ -15,12 +15,14 @@ import dynowrap as dw
 from dynowrap import _core
 
 BY_NAME = {case.name: case for case in CASES + LARGE_CASES}
+FAST = {"method": "multiple-shooting"}
 
 
 def problem_of(name, **changes):
     return entrant.problem(dataclasses.replace(BY_NAME[name], **changes))
 
 
+@pytest.mark.auto
 @pytest.mark.parametrize("name", BY_NAME)
 def test_default_options_pass_the_judge(name):
     solution = solved(problem_of(name))
@@ -35,10 +37,10 @@ def test_vector_kernels_agree_with_the_plain_ones(name, variant, number, monkeyp
     monkeypatch.setenv("DYNOWRAP_KERNELS", variant)
     if _core.kernel_variant() != number:
         pytest.skip(f"This processor lacks {variant}.")
-    fast = solved(problem_of(name))
+    fast = solved(problem_of(name), **FAST)
     monkeypatch.setenv("DYNOWRAP_KERNELS", "plain")
     assert _core.kernel_variant() == 1
-    plain = solved(problem_of(name))
+    plain = solved(problem_of(name), **FAST)
     assert fast.cost == approx(plain.cost, rel=1e-7)
     assert fast.x == approx(plain.x, abs=1e-5 * np.abs(plain.x).max())
 
@@ -47,7 +49,7 @@ def test_vector_kernels_agree_with_the_plain_ones(name, variant, number, monkeyp
 @pytest.mark.parametrize("name", ["cstr", "crane", "stiff_enzyme"])
 def test_states_and_cost_are_as_accurate_as_asked(name, rtol):
     problem = problem_of(name)
-    solution = solved(problem, rtol=rtol)
+    solution = solved(problem, rtol=rtol, **FAST)
     times, states, cost = replay(problem, solution, method="LSODA")
     errors = np.abs(solution.state(times) - states) / np.ptp(states, axis=0)
     assert errors[::21].max() < 5 * rtol
@@ -57,7 +59,7 @@ def test_states_and_cost_are_as_accurate_as_asked(name, rtol):
 
 def test_large_stiff_system_is_right_inside_the_transients_that_its_mesh_leaps():
     problem = problem_of("heat_100", x0=[0.0] * 30, intervals=5)
-    solution = solved(problem)
+    solution = solved(problem, **FAST)
     times, states, cost = replay(problem, solution, samples=201, method="LSODA")
     assert solution.x[:-1] == approx(states[::201], abs=5e-6)
     assert solution.state(times) == approx(states, abs=5e-5)
@@ -66,7 +68,7 @@ def test_large_stiff_system_is_right_inside_the_transients_that_its_mesh_leaps()
 
 @pytest.mark.parametrize("name", ["van_der_pol", "crane"])
 def test_long_horizon_takes_no_more_iterations_and_converges_in_second_order(name):
-    solutions = [solved(problem_of(name, intervals=count)) for count in (50, 500, 5000)]
+    solutions = [solved(problem_of(name, intervals=count), **FAST) for count in (50, 500, 5000)]
     assert solutions[2].iterations <= solutions[0].iterations + 5
     first, second = -np.diff([solution.cost for solution in solutions])
     assert first / second == approx(100, rel=0.3)
@@ -74,7 +76,7 @@ def test_long_horizon_takes_no_more_iterations_and_converges_in_second_order(nam
 
 def test_shifted_warm_starts_reach_the_cold_solutions_in_a_few_iterations():
     problem = problem_of("van_der_pol")
-    solver, noise, iterations = dw.Solver(problem), np.random.default_rng(0), []
+    solver, noise, iterations = dw.Solver(problem, **FAST), np.random.default_rng(0), []
     plan = solver.solve()
     for _ in range(30):
         x = solve_ivp(problem.dynamics, (0, 0.1), plan.x[0], args=(plan.u[0], ())).y[:, -1] + noise.normal(0, 0.005, 2)
@@ -88,6 +90,6 @@ def test_shifted_warm_starts_reach_the_cold_solutions_in_a_few_iterations():
 
 def test_own_multipliers_beat_those_of_no_solver():
     problem = problem_of("goddard")
-    solver = dw.Solver(problem)
+    solver = dw.Solver(problem, **FAST)
     own = solver.solve()
-    assert solver.solve(guess=own).iterations <= 2 < solver.solve(guess=dw.solve(problem)).iterations
+    assert solver.solve(guess=own).iterations <= 2 < solver.solve(guess=dw.solve(problem, **FAST)).iterations
