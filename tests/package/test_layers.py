@@ -1,5 +1,6 @@
 """Who may use whom, and what may cross the binding. Each rule is also shown a planted breach."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -45,14 +46,12 @@ LAYERS = Layers(PYTHON, FORTRAN)
 NOT_YET_MENDED = (
     "fortran/bindings/python/descent_shims.f90",
     "fortran/bindings/python/dyno_engine_shims.f90",
-    "fortran/bindings/python/fit_shims.f90",
     "fortran/bindings/python/ivp_shims.f90",
     "fortran/bindings/python/seek_engine_shims.f90",
     "fortran/bindings/python/seek_shims.f90",
     "fortran/bindings/python/shooting_shims.f90",
     "fortran/bindings/python/sqp_shims.f90",
     "fortran/judge/flow_path.f90",
-    "python/dynowrap/_fit/",
     "python/dynowrap/_io/table/reader.py",
     "python/dynowrap/_multistart/results.py",
 )
@@ -69,6 +68,12 @@ def test_the_source_keeps_the_rule(tree, rule):
     assert len(tree.python) > 100 and len(tree.fortran) > 100
     breaches = [f"{file}: {what}" for file, what in rule(tree) if not file.startswith(NOT_YET_MENDED)]
     assert not breaches, "\n".join(breaches)
+
+
+def test_the_benchmarks_use_the_tests_and_not_the_reverse():
+    benchmarks = "|".join(path.stem for path in ROOT.glob("benchmarks/*.py"))
+    imports_one = re.compile(rf"^\s*(from|import) ({benchmarks})\b", re.MULTILINE).search
+    assert [path.name for path in ROOT.glob("tests/**/*.py") if imports_one(path.read_text())] == []
 
 
 def python(**modules):
