@@ -9,6 +9,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from dynowrap._trace.elementary import UFUNCS, as_ufunc, select, truth
+from dynowrap._trace.kinds import NUMBER, TRUTHS
 from dynowrap._trace.symbol import (
     NUMBERS,
     Symbol,
@@ -50,18 +51,20 @@ def objects(values: Any) -> Objects:
 def symbolic(value: Any) -> Any:
     """`value` with its arrays of objects viewed as `SymbolArray`s."""
     if type(value) is np.ndarray and value.dtype == object:
-        return _of_one_type(value.view(SymbolArray)) if value.ndim else as_numpy(value[()])
+        return value.view(SymbolArray) if value.ndim else as_numpy(value[()])
     if type(value) in (tuple, list):
         return type(value)(map(symbolic, value))
     return as_numpy(value) if type(value) is Symbol else value
 
 
-def _of_one_type(array: Any) -> Any:
-    """Among numbers, truth values become numbers."""
-    entries = objects(array)
-    if 0 < sum(map(is_condition, entries.flat)) < entries.size:
-        return as_numbers(entries)
-    return array
+def of_one_type(value: Any) -> Any:
+    """`symbolic(value)`, for an array gathered from several sources. Among numbers, truth values become numbers."""
+    if isinstance(value := symbolic(value), InputArray):
+        entries = objects(value).ravel().tolist()
+        truths = [entry.kind < NUMBER if type(entry) is Symbol else type(entry) in TRUTHS for entry in entries]
+        if any(truths) and not all(truths):
+            return as_numbers(value)
+    return value
 
 
 def as_numbers(values: Any) -> Any:
@@ -77,7 +80,9 @@ def has_symbols(value: Any) -> bool:
 
 
 def is_mask(value: Any) -> bool:
-    return isinstance(value, InputArray) and value.size > 0 and all(map(is_condition, value.flat))
+    if not (isinstance(value, InputArray) and value.size and is_condition(np.ndarray.item(value, 0))):
+        return False
+    return all(map(is_condition, value.flat))
 
 
 def numeric(value: Any) -> Any:
@@ -178,9 +183,11 @@ def call_library(function: Any, /, *arguments: Any, **options: Any) -> Any:
     """Call a function of NumPy or SciPy: on numbers, by its traced version, or by its own code on objects."""
     own_code = getattr(function, "_implementation", function)
     if has_symbols((*arguments, *options.values())):
+        if function is np.einsum and any(is_mask(_mask_from_list(operand)) for operand in arguments):
+            raise Untraceable("`einsum` is not traced for truth values")
         if function in _ORDERING:
             _refuse_nan(function.__name__, *arguments[:2])
-        return symbolic(FUNCTIONS.get(function, own_code)(*map(_mask_from_list, arguments), **options))
+        return of_one_type(FUNCTIONS.get(function, own_code)(*map(_mask_from_list, arguments), **options))
     if function in _ALIASING and arguments and isinstance(arguments[0], InputArray):
         return symbolic(FUNCTIONS.get(function, own_code)(*arguments, **options))
     if options.get("out") is not None:
@@ -193,13 +200,13 @@ def _refuse_nan(name: str, *arrays: Any) -> None:
         raise Untraceable(f"`{name}` is traced only for values that cannot be NaN")
 
 
+def _holds_truths(value: Any) -> bool:
+    return bool(value) and all(map(_holds_truths, value)) if type(value) in (list, tuple) else is_condition(value)
+
+
 def _mask_from_list(value: Any) -> Any:
     """A list of truth values as the mask that NumPy would make of it; anything else as it is."""
-
-    def holds_truths(entry: Any) -> bool:
-        return bool(entry) and all(map(holds_truths, entry)) if type(entry) in (list, tuple) else is_condition(entry)
-
-    if type(value) in (list, tuple) and holds_truths(value) and has_symbols(value):
+    if type(value) in (list, tuple) and _holds_truths(value) and has_symbols(value):
         return elementwise(as_numpy, value)
     return value
 

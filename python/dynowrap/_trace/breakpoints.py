@@ -9,6 +9,7 @@ from dynowrap._trace.record import Op, Record, operands_of
 from dynowrap._trace.symbol import COMPARISONS, ON_NUMBERS
 
 MAX_CROSSINGS = 100_000  # Of one periodic switch. More are left to the integrator's error control.
+_COMPARISONS = frozenset(map(int, COMPARISONS))
 _PAIR_SWITCHES = (*COMPARISONS, Op.MINIMUM, Op.MAXIMUM)
 _SWITCHES = frozenset(map(int, (*_PAIR_SWITCHES, Op.ABS, Op.FLOOR, Op.LOOKUP)))
 
@@ -47,7 +48,7 @@ class _Lines(NamedTuple):
 
 def times_between_comparisons(record: Record) -> list[float]:
     """A few values of input 0, spread over the pieces between its breakpoints, if the record compares anything."""
-    if not record.uses_any(COMPARISONS):
+    if not record.uses_any(_COMPARISONS):
         return []
     times = find_breakpoints(record, -np.inf, np.inf)
     if not len(times):

@@ -36,6 +36,7 @@ Scalar = Any  # A symbol or a number.
 floor, sqrt, exp, log, log1p, erfc = map(unary, (Op.FLOOR, Op.SQRT, Op.EXP, Op.LOG, Op.LOG1P, Op.ERFC))
 divide, power, minimum, maximum = (partial(apply, op) for op in (Op.DIVIDE, Op.POWER, Op.MINIMUM, Op.MAXIMUM))
 
+_NUMPY_NUMBER = NUMPY | NUMBER
 _SPLITTER = 2.0**27 + 1  # Cuts a double into halves of 26 bits (Dekker, 1971).
 _MAX_EXACT_DECIMALS = 11  # 10**11 is the last power of ten whose product with such a half is exact.
 
@@ -227,9 +228,11 @@ UFUNCS: dict[str, Callable[..., Scalar]] = {
 
 def as_ufunc(name: str, plain: Callable[..., Any] | None) -> Callable[..., Scalar]:
     """The function of that name on NumPy's scalars, among which truth values have rules of their own."""
-    traced = UFUNCS[name]
+    traced, keeps_kind = UFUNCS[name], plain in ON_NUMBERS.values()
 
     def function(*operands: Scalar) -> Scalar:
+        if len(operands) == 1 and type(a := operands[0]) is Symbol and a.kind == _NUMPY_NUMBER and keeps_kind:
+            return traced(a)
         if not any(map(is_condition, operands)):
             return as_numpy(traced(*operands))
         if plain and all(map(is_condition, operands)):

@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -120,7 +120,7 @@ class Function:
         return evaluate
 
     def _on_symbols(self, function: Callable[..., Any], tape: Tape, kind: type[InputArray]) -> list[Any]:
-        inputs = np.fromiter([symbol_at(tape, node) for node in range(self.n_in)], object, self.n_in)
+        inputs = np.fromiter(map(symbol_at, repeat(tape), range(self.n_in)), object, self.n_in)
         return entries(self._call(function, inputs.view(kind)), self.name, self.n_out)
 
     def _trace(self, point: Vector) -> None:
@@ -141,9 +141,7 @@ class Function:
         """How the record differs from the plain function at the example and at a few other points, if it does."""
         model = Model(record, [False] * self.n_in, self.n_out)
         plain, traced = [self.value.tolist()], [model.evaluate(point).tolist()]
-        values = point.tolist()
-        near = [np.array([x + step * (x or 1.0) for x, step in zip(values, steps, strict=True)])
-                for steps in _nudges(self.n_in)]  # fmt: skip
+        near = point + _nudges(self.n_in) * (point + (point == 0))
         # A test such as `(t > 1) is True` passes a symbol by, and shows only on the other side of its switch.
         far = [np.append(time, point[1:]) for time in times_between_comparisons(record)]
         for index, at in enumerate((*near, *far)):
@@ -211,7 +209,8 @@ def _flatten(arguments: Sequence[Any]) -> tuple[Vector, tuple[tuple[int, ...], .
     return np.array([x for array in arrays for x in array.ravel().tolist()]), tuple([array.shape for array in arrays])
 
 
-def _caller(shapes: Sequence[tuple[int, ...]]) -> Callable[[Callable[..., Any], Any], Any]:
+@functools.lru_cache(maxsize=64)
+def _caller(shapes: tuple[tuple[int, ...], ...]) -> Callable[[Callable[..., Any], Any], Any]:
     """`call(function, vector)`, which passes the parts of the vector as arguments of these shapes."""
     parts, start = [], 0
     for shape in shapes:
@@ -223,9 +222,9 @@ def _caller(shapes: Sequence[tuple[int, ...]]) -> Callable[[Callable[..., Any], 
 
 
 @functools.lru_cache(maxsize=64)
-def _nudges(size: int) -> list[list[float]]:
+def _nudges(size: int) -> Vector:
     """Two unrelated relative steps. They are positive, so that zeros and signs stay inside most domains."""
-    return [[0.002 + 0.01 * (k * math.sqrt(prime) % 1) for k in range(1, size + 1)] for prime in (2, 3)]
+    return 0.002 + 0.01 * (np.outer(np.sqrt([2, 3]), np.arange(1, size + 1)) % 1)
 
 
 def _node_value(point: Vector, known: dict[int, float], tape: Tape, node: int) -> float:

@@ -15,9 +15,11 @@ NUMPY = 2
 NUMBER = 4  # Not a truth value.
 ORIGIN = EITHER | NUMPY
 
+TRUTHS = (bool, np.bool_)
+
 
 def kind_of_plain(value: Any) -> int:
-    return NUMPY * isinstance(value, (np.generic, np.ndarray)) | NUMBER * (not isinstance(value, (bool, np.bool_)))
+    return NUMPY * isinstance(value, (np.generic, np.ndarray)) | NUMBER * (not isinstance(value, TRUTHS))
 
 
 def one_of(a: int, b: int) -> int:
@@ -35,7 +37,8 @@ def truth_table(function: Callable[..., Any], kinds: list[int], *, trusted: bool
         try:
             tables.append([function(*values) for values in product(*[(cast(0), cast(1)) for cast in types])])
         except (TypeError, ArithmeticError):
-            continue  # Then the plain function fails too.
+            if not tables:
+                return None  # The plain function went another way, as `np.diff` does for a mask.
     if tables and isinstance(tables[0][0], np.float16):
         return None  # As `np.exp(True)` is, and so is arithmetic on it.
     first = np.array(tables[:1], dtype=float)

@@ -21,9 +21,7 @@ class Model:
 
     handle = 0
 
-    def __init__(
-        self, source: Record | Callable[[int, Vector], ArrayLike], varies: Sequence[bool], n_out: int
-    ) -> None:
+    def __init__(self, source: Record | Callable[[int, Vector], ArrayLike], varies: Sequence[bool], n_out: int) -> None:
         self.n_in, self.n_out = len(varies), n_out
         self._source = source  # Fortran holds only its address.
         self._free = _core.model_free  # Still there when the interpreter shuts down.
@@ -55,4 +53,5 @@ class Model:
 
 
 def _sized(values: ArrayLike, size: int) -> Vector:
-    return np.asarray(values, dtype=np.float64).reshape(size)
+    array = np.asarray(values, np.float64)
+    return array if array.shape == (size,) else array.reshape(size)

@@ -6,13 +6,22 @@ from typing import Any
 import numpy as np
 
 from dynowrap._trace import elementary, linear_algebra, tables
-from dynowrap._trace.arrays import FUNCTIONS, SymbolArray, as_numbers, elementwise, is_mask, matmul, objects, symbolic
+from dynowrap._trace.arrays import (
+    FUNCTIONS,
+    SymbolArray,
+    as_numbers,
+    elementwise,
+    is_mask,
+    matmul,
+    objects,
+    of_one_type,
+)
 from dynowrap._trace.elementary import maximum, minimum, select
 
 
 def _array(values: Any) -> Any:
     array = objects(values)
-    return symbolic(array) if array.ndim else array.view(SymbolArray)
+    return of_one_type(array) if array.ndim else array.view(SymbolArray)
 
 
 def _converter(copies: bool, least_ndim: int = 0) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynowrap._trace import elementary, linear_algebra, tables
-from dynowrap._trace.arrays import InputArray, call_library, elementwise, has_symbols, objects, symbolic
+from dynowrap._trace.arrays import InputArray, call_library, elementwise, has_symbols, objects, of_one_type
 from dynowrap._trace.definedness import may_have_raised
 from dynowrap._trace.elementary import TO_INTEGER, UFUNCS, Scalar, maximum, minimum, or_else, remainder, select
 from dynowrap._trace.kinds import NUMBER, one_of
@@ -143,7 +143,7 @@ class Replaced:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         if has_symbols((*arguments, *options.values())):
-            return symbolic(self._traced(*arguments, **options))
+            return of_one_type(self._traced(*arguments, **options))
         return call_library(self._original, *arguments, **options)
 
     def __getattr__(self, name: str) -> Any:
@@ -170,7 +170,7 @@ def _on_our_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _operand(value: Any) -> Any:
     is_container = isinstance(value, (list, tuple, np.ndarray)) and not isinstance(value, InputArray)
-    return symbolic(objects(value)) if is_container and has_symbols(value) else value
+    return of_one_type(objects(value)) if is_container and has_symbols(value) else value
 
 
 def scipy_object(value: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dynowrap._trace.definedness import is_finite
-from dynowrap._trace.kinds import EITHER, NUMBER, NUMPY, ORIGIN, kind_of_plain, truth_table
+from dynowrap._trace.kinds import EITHER, NUMBER, NUMPY, ORIGIN, TRUTHS, kind_of_plain, truth_table
 from dynowrap._trace.origins import might_catch
 from dynowrap._trace.record import Op
 from dynowrap._trace.tape import Tape, Untraceable
@@ -114,7 +114,9 @@ def unary(operation: Op, plain: Callable[[Any], Any] | None = None) -> Callable[
             return on_truths(plain, a)
         if type(a) is not Symbol or (tape := a.tape).size >= tape.direct_until:
             return apply(op, a)
-        return symbol_at(tape, tape.append(op, a.node), a.kind | NUMBER)
+        tape.code += (op, a.node, 0, 0)
+        tape.size += 1
+        return symbol_at(tape, tape.size - 1, a.kind | NUMBER)
 
     return function
 
@@ -207,11 +209,15 @@ def of_kind(value: Any, kind: int) -> Any:
 
 def as_numpy(value: Any) -> Any:
     """A scalar as NumPy hands it out; anything else as it is."""
-    return of_kind(value, kind_of(value) & NUMBER | NUMPY) if type(value) in (Symbol, float, bool) else value
+    if type(value) is Symbol:
+        return value if value.kind & NUMPY else symbol_at(value.tape, value.node, value.kind & NUMBER | NUMPY)
+    return np.float64(value) if type(value) is float else np.bool_(value) if type(value) is bool else value
 
 
 def as_python(value: Any) -> Any:
-    return of_kind(value, kind_of(value) & NUMBER)
+    if type(value) is Symbol:
+        return symbol_at(value.tape, value.node, value.kind & NUMBER)
+    return of_kind(value, kind_of_plain(value) & NUMBER)
 
 
 def as_number(value: Any) -> Any:
@@ -235,7 +241,7 @@ def is_live(value: object) -> bool:
 def is_condition(value: object) -> bool:
     if type(value) is Symbol:
         return value.kind < NUMBER
-    return isinstance(value, (bool, np.bool_))
+    return isinstance(value, TRUTHS)
 
 
 def is_surely_finite(value: Any) -> bool:

@@ -24,6 +24,7 @@ from dynowrap._trace.symbol import Symbol
 
 ATOMS = frozenset({float, int, bool, str, bytes, complex, type(None), np.float64, range, slice, Symbol})
 _NUMERICAL = ("numpy", "scipy")
+_BUILTIN_STAND_INS = {name: STAND_INS[id(value)] for name, value in vars(builtins).items() if id(value) in STAND_INS}
 _MAX_WATCHED = 4096  # Larger arrays and lists are tables, not state.
 
 
@@ -50,7 +51,7 @@ class Twins:
         self._twins: dict[int, tuple[Any, Any]] = {}  # Holds the original too, which keeps its id from being reused.
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._watched: list[tuple[Callable[[], Any], Any]] = []
-        self._builtins = {name: STAND_INS.get(id(value), value) for name, value in vars(builtins).items()}
+        self._builtins = vars(builtins) | _BUILTIN_STAND_INS
         self._builtins["__import__"] = lambda *arguments, **options: self(__import__(*arguments, **options))
         self._builtins["super"] = self._super
 

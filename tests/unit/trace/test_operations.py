@@ -301,6 +301,8 @@ def test_every_traceable_operation_has_a_case():
         lambda t, x: (max(t, x[0]) > 1) + (t > 2),
         lambda t, x: round(max(t, x[0]), 1),
         lambda t, x: np.interp(t, [0, 1, 2], [0, 1, math.inf]),
+        lambda t, x: np.diff(x > 1),
+        lambda t, x: np.einsum("i->", x > 1),
         hiding_an_obstacle,
     ],
 )
