@@ -13,7 +13,7 @@ from dynowrap._base import limits
 from dynowrap._base.files import atomic_write
 from dynowrap._base.status import Status
 from dynowrap._base.trajectory import Trajectory
-from dynowrap._results.data import Details, Legend, Paths, SolutionData, details_of, paths_of, trajectory_of
+from dynowrap._results.data import Details, Legend, Paths, SolutionData, details_of, legend_of, paths_of, trajectory_of
 
 FORMAT = "dynowrap solution"
 VERSION = 1
@@ -74,7 +74,7 @@ class _Member(NamedTuple):
 
 
 def write(solution: SolutionData, path: str | os.PathLike[str]) -> None:
-    legend, knots, paths = details_of(solution).legend, trajectory_of(solution), paths_of(solution)
+    legend, knots, paths = legend_of(solution), trajectory_of(solution), paths_of(solution)
     values = {
         **vars(solution),
         **legend._asdict(),

@@ -39,7 +39,7 @@ class Paths(NamedTuple):
 class Details:
     """What a solution holds beyond its attributes. A function stands for a part that is made on first use."""
 
-    legend: Legend
+    legend: Legend | Callable[[], Legend]
     coefficients: Array  # (intervals, width); see `dynowrap._base.basis`
     trajectory: Trajectory | Callable[[], Trajectory] | None
     paths: Paths | Callable[["SolutionData"], Paths]
@@ -63,17 +63,17 @@ class SolutionData:
     @property
     def state_names(self) -> tuple[str, ...]:
         """The keys of the problem's `x0`, or "x[0]", "x[1]" and so on."""
-        return self._details.legend.state_names
+        return legend_of(self).state_names
 
     @property
     def control_names(self) -> tuple[str, ...]:
         """The keys of the problem's `controls`, or "u[0]" and so on."""
-        return self._details.legend.control_names
+        return legend_of(self).control_names
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The keys of the problem's `parameters`, or "p[0]" and so on."""
-        return self._details.legend.parameter_names
+        return legend_of(self).parameter_names
 
     def state(self, t: ArrayLike) -> Array:
         """Return the states at a time, as (n,), or at several, as (len(t), n). At a jump, the value after it."""
@@ -83,14 +83,14 @@ class SolutionData:
     def control(self, t: ArrayLike) -> Array:
         """Return the controls at a time, as (m,), or at several, as (len(t), m). At a step, the value after it."""
         times = self._within_horizon(t)
-        values = basis.evaluate(self._details.legend.degree, self.t, self._details.coefficients, times.ravel())
+        values = basis.evaluate(legend_of(self).degree, self.t, self._details.coefficients, times.ravel())
         return values.reshape(*times.shape, self.u.shape[1])
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles of every version have these keys."""
         state = {**vars(self), "_trajectory": trajectory_of(self), "_paths": paths_of(self)}
         del state["_details"]
-        return state | {"_legend": self._details.legend, "_coefficients": self._details.coefficients}
+        return state | {"_legend": legend_of(self), "_coefficients": self._details.coefficients}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -111,6 +111,13 @@ def details_of(solution: SolutionData) -> Details:
     return solution._details
 
 
+def legend_of(solution: SolutionData) -> Legend:
+    legend = solution._details.legend
+    if callable(legend):
+        legend = solution._details.legend = legend()
+    return legend
+
+
 def trajectory_of(solution: SolutionData) -> Trajectory:
     """The dense states over the whole horizon, whatever a failure left of them."""
     details = solution._details
@@ -118,7 +125,7 @@ def trajectory_of(solution: SolutionData) -> Trajectory:
     if callable(trajectory):
         trajectory = trajectory()
     if trajectory is None or len(trajectory.t) < 2:
-        trajectory = (steps if details.legend.discrete else straight_lines)(solution.t, solution.x)
+        trajectory = (steps if legend_of(solution).discrete else straight_lines)(solution.t, solution.x)
     elif trajectory.t[-1] < solution.tf and not solution.success:
         trajectory = undefined_until(trajectory, solution.tf)
     details.trajectory = trajectory
@@ -134,7 +141,7 @@ def paths_of(solution: SolutionData) -> Paths:
 
 def samples(solution: SolutionData) -> tuple[Array, Array]:
     """Times that show the solution smoothly, with both ends of every interval, and the controls at them."""
-    grid, legend = solution.t, solution._details.legend
+    grid, legend = solution.t, legend_of(solution)
     if legend.discrete:
         return grid, solution.control(grid)
     intervals = len(grid) - 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from dynowrap._base.basis import Array
 from dynowrap._base.plotting import literal, pyplot
-from dynowrap._results.data import SolutionData, details_of, paths_of, samples, trajectory_of
+from dynowrap._results.data import SolutionData, legend_of, paths_of, samples, trajectory_of
 
 _MOST_PANELS = 12  # Of one kind; more curves than this share a panel.
 _MOST_KNOTS = 5000
@@ -29,7 +29,7 @@ def draw(solution: SolutionData) -> Any:
     rows = math.ceil(len(panels) / columns)
     size = (max(6.4, 3.8 * columns), 0.9 + 1.7 * rows)
     figure = pyplot().figure(figsize=size, layout="constrained")
-    discrete = details_of(solution).legend.discrete
+    discrete = legend_of(solution).discrete
     first = None
     for i, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, i + 1, sharex=first)
@@ -46,7 +46,7 @@ def draw(solution: SolutionData) -> Any:
 
 
 def _curves(solution: SolutionData) -> list[_Curves]:
-    legend, paths = details_of(solution).legend, paths_of(solution)
+    legend, paths = legend_of(solution), paths_of(solution)
     t, u = samples(solution)
     no_limits = np.full((2, solution.x.shape[1]), np.nan)
     return [
@@ -58,7 +58,7 @@ def _curves(solution: SolutionData) -> list[_Curves]:
 
 def _states(solution: SolutionData, t: Array) -> tuple[Array, Array]:
     """The states at `t` and at the integrator's own knots, which show fast transients and both sides of a jump."""
-    if details_of(solution).legend.discrete:
+    if legend_of(solution).discrete:
         return solution.t, solution.x
     dense = trajectory_of(solution)
     knots = slice(None, None, -(-len(dense.t) // _MOST_KNOTS))

@@ -12,11 +12,10 @@ from dynowrap._trace.function import Function
 
 
 class Presenter:
+    """Whatever only a report needs is left for later, since a solve may take less time than naming its states."""
+
     def __init__(self, formulation: Formulation) -> None:
-        f, controls = formulation, formulation.controls
-        bounds = np.array([controls.lower, controls.upper])
         self._formulation = formulation
-        self._legend = Legend(f.state_names, f.control_names, f.parameter_names, controls.degree, bounds, f.discrete)
 
     def solution(self, outcome: Outcome, method: str, message: str) -> Solution:
         formulation, status = self._formulation, outcome.status
@@ -34,6 +33,11 @@ class Presenter:
             outcome.p.copy(),
             Details(self._legend, outcome.coefficients, outcome.trajectory, self._paths, formulation, outcome.warm),
         )
+
+    def _legend(self) -> Legend:
+        f, controls = self._formulation, self._formulation.controls
+        bounds = np.array([controls.lower, controls.upper])
+        return Legend(f.state_names, f.control_names, f.parameter_names, controls.degree, bounds, f.discrete)
 
     def _paths(self, solution: SolutionData) -> Paths:
         paths = [rows for rows in self._formulation.constraints if rows.kind == "path"]

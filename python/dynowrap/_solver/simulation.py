@@ -16,7 +16,7 @@ from dynowrap._formulation.unknowns import sample
 from dynowrap._problem import Problem
 from dynowrap._problem.unknowns import ControlGuess
 from dynowrap._results import Solution
-from dynowrap._results.data import details_of
+from dynowrap._results.data import legend_of
 from dynowrap._solver import endings, inputs, starts
 from dynowrap._solver.presenter import Presenter
 from dynowrap._solver.runner import CHOICES
@@ -78,7 +78,7 @@ def _check_replay(formulation: Formulation, start: Start, solution: Solution) ->
     grid, times = start.grid, solution.t
     nearest = basis.nearest(grid, times)
     gap = max(np.abs(nearest - times).max(), abs(grid[0] - times[0]), abs(grid[-1] - times[-1]))
-    degrees = zip(details_of(solution).legend.degree, formulation.controls.degree, strict=True)
+    degrees = zip(legend_of(solution).degree, formulation.controls.degree, strict=True)
     if gap > 1e-6 * (grid[-1] - grid[0]) or any(given > own for given, own in degrees):
         raise ValueError(
             "The Solution in `u` has a grid or a degree of controls that this problem cannot follow; "
