@@ -110,7 +110,7 @@ def slsqp(
         program = Program(blocks, start, observe)
         check_size("unknowns times constraints", len(start) * (len(program.sources) - 1), MAX_JACOBIAN_ENTRIES)
         outcome = _core.sqp_minimize(
-            id(program), start, lower, upper, *steps, jac in ("3-point", "cs"), program.differenced,
+            id(program), start, lower, upper, steps[0], steps[1], jac in ("3-point", "cs"), program.differenced,
             program.n_equalities, method, tolerance, noise, maxiter, maxls, *watch.arguments(),
         )  # fmt: skip
     result = _result(program, outcome)
