@@ -13,7 +13,8 @@ module dynowrap_fine_steps
    private
    public :: is_worth_retracing
 
-   integer, parameter :: least_states = 16
+   integer, parameter :: least_states = 16  !! With fewer, more nodes cost less than retracing does.
+   real(wp), parameter :: stretch = 1.1_wp  !! A part may be so much longer than asked, rather than leave a sliver.
 
    !> A chain runs from a node whose states are reported or constrained up to the next such node.
    type :: chain_t
@@ -85,7 +86,7 @@ contains
       cost = size(allowed)
       do i = 1, size(active)
          associate (chain => chains(active(i)))
-            to(i) = merge(1.0_wp, chain%from + chain%part, chain%from + 1.1_wp*chain%part >= 1)
+            to(i) = merge(1.0_wp, chain%from + chain%part, chain%from + stretch*chain%part >= 1)
             columns(:, i) = program%columns(:, chain%step)
             columns(:n, i) = chain%x
             call program%steps%shorten(columns(:, i), chain%from, to(i))

@@ -5,7 +5,7 @@ module dynowrap_first_iterate
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_attempt, only: attempt_t
-   use dynowrap_shooting_simulation, only: choose_scheme, failure_t, probe_not_finite, simulate
+   use dynowrap_shooting_simulation, only: choose_scheme, failure_t, probe_not_finite, simulate, state_floor
    use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok, status_too_large
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
@@ -16,11 +16,18 @@ module dynowrap_first_iterate
    integer, parameter, public :: from_earlier_solve = 1, from_given_states = 2, from_simulation = 3, &
                                  from_initial_state = 4, from_moved_guess = 5
 
-   real(wp), parameter :: guess_rtol = 1.0e-4_wp, cold_push = 1.0e-2_wp
+   real(wp), parameter :: guess_rtol = 1.0e-4_wp  !! The iterations move the states, so a finer first mesh is wasted.
+   real(wp), parameter :: cold_push = 1.0e-2_wp   !! Off a bound, by size and range: Waechter and Biegler's kappa_1, 2.
+   !> Given states are near a solution but come without multipliers: the barrier starts so many times narrower, and the
+   !> push is so many times that of a warm start with this barrier.
+   real(wp), parameter :: given_narrowing = 100, given_push = 10
+   real(wp), parameter :: least_push = 1.0e-13_wp  !! Of an entry; less would be lost in rounding.
+   real(wp), parameter :: nudge = 0.1_wp           !! Of an entry: off a singular guess, yet still the user's scale.
+   real(wp), parameter :: iterating_floor = 1.0e-3_wp  !! Of a state's size, for the stage equations; as in a review.
    !> If half the states grow this much more in the second half of the horizon, they run away and are a poor guess.
    real(wp), parameter :: runaway_growth = 1.0e3_wp
-   real(wp), parameter :: unstable_exponent = 5
-   real(wp), parameter :: as_good_as_infinite = 1.0e15_wp
+   real(wp), parameter :: unstable_exponent = 5    !! A plant that grows by exp(5), 150, over the horizon falls away.
+   real(wp), parameter :: as_good_as_infinite = 1.0e15_wp  !! Such a bound stands for none, and tells no size.
 
    type, public :: guess_t
       real(wp), allocatable :: table(:, :)    !! (n, intervals + 1) w at each grid point.
@@ -72,11 +79,11 @@ contains
          call program%differentiate(1.0_wp, problem%costates, problem%multipliers)
          call problem%scales%infer(program, problem%point, guess%sizes, bound_sizes(program), &
                                    attempt%settings%tolerance, warm)
-         gap = merge(first_gap/100, first_gap, source == from_given_states)
+         gap = merge(first_gap/given_narrowing, first_gap, source == from_given_states)
          if (warm) gap = warm_gap(program, problem, attempt%settings%tolerance)
          call problem%set_gap(program, gap)
          margins = cold_push*gap/first_gap*problem%scales%w
-         if (source == from_given_states) margins = 10*margins
+         if (source == from_given_states) margins = given_push*margins
       end associate
       attempt%has_proven_mesh = warm
       call push_inside(program, margins, table, moved_far)
@@ -87,7 +94,7 @@ contains
          call attempt%load(program, status)
       end if
       if (status /= status_ok) return
-      program%steps%floor = 1.0e-3_wp*attempt%optimiser%problem%scales%w(:size(program%steps%floor))
+      program%steps%floor = iterating_floor*attempt%optimiser%problem%scales%w(:size(program%steps%floor))
       call attempt%optimiser%resume(program, .not. moved_far, status)
    end subroutine begin
 
@@ -96,6 +103,7 @@ contains
       type(transcription_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
       real(wp), intent(in) :: tolerance
+      !> Newton's method mends such a relative defect in one step, and ten times as much with no inequality near.
       real(wp), parameter :: small_defect = 0.05_wp
       real(wp) :: defect
 
@@ -131,7 +139,7 @@ contains
             call iterate%follow_packed(grid, n_ode, guess%earlier, guess%shift)
             k = n_ode - program%steps%shape%n_algebraic
             iterate%w(:k, 1) = table(:k, 1)
-            program%steps%floor = 1.0e-6_wp*maxval(abs(iterate%w(:n_ode, :)), 2)
+            program%steps%floor = state_floor*maxval(abs(iterate%w(:n_ode, :)), 2)
          else
             call simulate(program, iterate, max(guess_rtol, attempt%settings%rtol), source /= from_simulation, &
                           monitor, failure, status)
@@ -163,6 +171,7 @@ contains
       type(transcription_t), intent(in) :: program
       real(wp), intent(in) :: sizes(:)
       real(wp) :: power(program%steps%shape%n_ode, program%steps%shape%n_ode), horizons, logarithm, growth
+      real(wp), parameter :: many_horizons = 8
       integer :: k, n
 
       n = size(power, 1)
@@ -172,7 +181,7 @@ contains
       logarithm = 0
       growth = 0
       ! Squaring on to many horizons tells exponential growth from that of a chain of integrators.
-      do while (horizons < 8 .and. any(power /= 0))
+      do while (horizons < many_horizons .and. any(power /= 0))
          power = matmul(power, power)
          growth = logarithm + log(max(maxval(abs(power)), tiny(growth)))
          logarithm = logarithm + growth
@@ -208,7 +217,7 @@ contains
          do i = merge(1, program%n_lasting + 1, interval == 1), program%n
             associate (lower => program%lower(i, interval), upper => program%upper(i, interval))
                if (lower == upper) cycle
-               margin = min(max(margins(i), 1.0e-13_wp*abs(table(i, interval))), cold_push*(upper - lower))
+               margin = min(max(margins(i), least_push*abs(table(i, interval))), cold_push*(upper - lower))
                inside = min(max(table(i, interval), lower + margin), upper - margin)
             end associate
             moved = moved .or. inside /= table(i, interval)
@@ -247,7 +256,7 @@ contains
          do i = merge(1, program%n_lasting + 1, interval == 1), program%n
             if (program%lower(i, interval) == program%upper(i, interval)) cycle
             table(i, interval) = table(i, interval) &
-                                 + 0.1_wp*merge(sizes(i), table(i, interval), table(i, interval) == 0)
+                                 + nudge*merge(sizes(i), table(i, interval), table(i, interval) == 0)
          end do
       end do
       call push_inside(program, cold_push*sizes, table, moved)

@@ -15,7 +15,11 @@ module dynowrap_shooting_knots
                                                            -1, 6, -18, 10, 3, 3, -16, 36, -48, 25], [5, 5])/12.0_wp
    !> An implicit step may leap over a fast transient at its start. It is then sampled in these pieces.
    real(wp), parameter :: layer_ends(0:3) = [0.0_wp, 1.0e-4_wp, 1.0e-2_wp, 1.0_wp]
-   real(wp), parameter :: least_layer = 1.0e-4_wp
+   !> A transient counts from this share of a state's range or, if it has none, from the noise of the stage equations.
+   real(wp), parameter :: least_layer = 1.0e-4_wp, stage_noise = 1.0e-9_wp
+   !> Of each step. The slopes need four, and few nodes mean steps so long that cubics need more.
+   integer, parameter :: usual_parts = 4, many_parts = 16, few_nodes = 16
+   real(wp), parameter :: least_spacing = 1.0e3_wp*epsilon(1.0_wp)  !! Of the time, to leave the slopes three digits.
 contains
    !> For the point evaluated last.
    subroutine hermite_knots(program, grid, knots)
@@ -27,7 +31,7 @@ contains
       logical :: layered(program%nodes - 1)
       integer :: parts, k, piece, part, filled
 
-      parts = merge(4, 16, program%nodes > 16)
+      parts = merge(usual_parts, many_parts, program%nodes > few_nodes)
       call even_samples(program, parts, samples)
       layered = .false.
       if (program%steps%scheme == scheme_radau) layered = has_layer(samples)
@@ -62,8 +66,7 @@ contains
       real(wp) :: least(size(samples, 1))
       integer :: k
 
-      least = least_layer*(maxval(samples(:, 0, :), 2) - minval(samples(:, 0, :), 2)) &
-              + 1.0e-9_wp*abs(samples(:, 0, 1))
+      least = least_layer*(maxval(samples(:, 0, :), 2) - minval(samples(:, 0, :), 2)) + stage_noise*abs(samples(:, 0, 1))
       do k = 1, size(has_layer)
          has_layer(k) = any(abs(samples(:, 0, k) + samples(:, 4, k) - 4*(samples(:, 1, k) + samples(:, 3, k)) &
                                 + 6*samples(:, 2, k)) > least)
@@ -80,7 +83,7 @@ contains
 
       n = size(samples, 1)
       spacing = length/ubound(samples, 2)
-      if (.not. spacing > 1.0e3_wp*epsilon(start)*abs(start)) return
+      if (.not. spacing > least_spacing*abs(start)) return
       do part = 0, ubound(samples, 2)
          filled = filled + 1
          first = min(max(part - 2, 0), ubound(samples, 2) - 4)

@@ -1,4 +1,5 @@
-!> Integrates a guess step by step, which gives the first mesh and states and tells whether the model is stiff.
+!> Takes a guess through the base mesh in the very steps that the iterations use. That gives the first mesh, states
+!> without defects on it, and a verdict on stiffness. Breakpoints are nodes of the base mesh already.
 module dynowrap_shooting_simulation
    use dynowrap_algebraic, only: solve_algebraic
    use dynowrap_kinds, only: wp, all_finite
@@ -15,9 +16,20 @@ module dynowrap_shooting_simulation
 
    !> Step length times spectral radius, above which stability rather than accuracy holds an explicit step back.
    real(wp), parameter, public :: stability_bound = 2
-   integer, parameter, public :: many_steps = 12  !! In one control interval.
-   real(wp), parameter, public :: shortest_part = 1.0e-13_wp
-   integer, parameter :: status_stiff = -1, trusted_steps = 4
+   integer, parameter, public :: many_steps = 12  !! In one control interval; Radau's steps are then cheaper.
+   real(wp), parameter, public :: shortest_part = 1.0e-13_wp  !! Of a step. Its clock cannot tell shorter ones.
+   !> For the stage equations, a state counts as at least this share of its peak, since it may pass through zero.
+   real(wp), parameter, public :: state_floor = 1.0e-6_wp
+   real(wp), parameter :: noise_share = 1.0e-14_wp  !! Of the largest state: the rounding that it leaves in the others.
+   real(wp), parameter :: overrun = 0.1_wp          !! A step may be this much longer than asked, to save a node.
+   !> This is only the first mesh. So after an error this far within the tolerance a few steps go unchecked, if they
+   !> move no state by more than twice as much as that step did, plus a share of its peak.
+   real(wp), parameter :: very_accurate = 1.0e-2_wp, trusted_move = 0.02_wp
+   integer, parameter :: trusted_steps = 4
+   !> A state that leaves zero like a high power of time has the same relative error at any step length. So it gets a
+   !> loose tolerance, and none in a part of a step this short.
+   real(wp), parameter :: tolerance_from_zero = 0.1_wp, part_from_zero = 1.0e-2_wp
+   integer, parameter :: status_stiff = -1  !! Never leaves this module.
 
    !> Where an integration gave up.
    type, public :: failure_t
@@ -33,17 +45,21 @@ module dynowrap_shooting_simulation
       type(cuts_t) :: cuts
    end type walk_t
 contains
+   !> More nodes than this mean a singularity, which no mesh resolves.
    pure integer function node_limit(program)
       type(transcription_t), intent(in) :: program
+      integer, parameter :: spare = 20000, for_each_point = 40
 
-      node_limit = 20000 + 40*(size(program%first_grid) + size(program%plan%pins))
+      node_limit = spare + for_each_point*(size(program%first_grid) + size(program%plan%pins))
    end function node_limit
 
    !> How much longer the next step may be than one whose error was so many tolerances.
    pure real(wp) function step_growth(error)
       real(wp), intent(in) :: error
+      !> The usual controller for order five: a safety factor, and limits since the estimate is only asymptotic.
+      real(wp), parameter :: exponent = -0.2_wp, safety = 0.85_wp, least = 0.1_wp, most = 5
 
-      step_growth = min(5.0_wp, max(0.1_wp, 0.85_wp*max(error, 1.0e-9_wp)**(-0.2_wp)))
+      step_growth = min(most, max(least, safety*max(error, tiny(error))**exponent))
    end function step_growth
 
    !> Select the steps for an iterate. Algebraic states at its first node are made consistent.
@@ -178,12 +194,12 @@ contains
       do
          call monitor%poll(status)
          if (status /= status_ok) return
-         part = (1 - from)/max(1.0_wp, aint(0.9_wp + (1 - from)*abs(duration)/min(walk%length, walk%longest)))
+         part = (1 - from)/max(1.0_wp, aint(1 - overrun + (1 - from)*abs(duration)/min(walk%length, walk%longest)))
          call program%write_data(node, walk%column)
          call program%steps%shorten(walk%column, from, from + part)
          if (program%plan%settles .and. .not. node%on_path) call settle(program, walk%column, status)
          if (status /= status_ok) return
-         program%steps%floor = 1.0e-6_wp*walk%peaks + 1.0e-14_wp*maxval(walk%peaks)
+         program%steps%floor = state_floor*walk%peaks + noise_share*maxval(walk%peaks)
          call program%steps%predict_stages(walk%column, walk%column(:n))
          call program%steps%advance(1, walk%column, ends)
          if (program%discrete .or. duration == 0) then
@@ -196,9 +212,9 @@ contains
             return
          end if
          error = step_error(program, walk, ends, part)
-         walk%trust = merge(trusted_steps, 0, error < 1.0e-2_wp .and. part == 1)
+         walk%trust = merge(trusted_steps, 0, error < very_accurate .and. part == 1)
          walk%change = abs(ends(:n) - walk%column(:n))
-         walk%length = max(part*abs(duration)*step_growth(error), merge(walk%length, 0.0_wp, error < 1.0e-2_wp))
+         walk%length = max(part*abs(duration)*step_growth(error), merge(walk%length, 0.0_wp, error < very_accurate))
          status = status_integration_failed
          if (error > 1 .and. part < shortest_part .or. walk%cuts%n > node_limit(program)) return
          if (error > 1) cycle
@@ -215,13 +231,12 @@ contains
       end do
    end subroutine cross
 
-   !> This is only the first mesh, so after a very accurate step a few that look like it go unchecked.
    pure logical function is_trusted(walk, ends, part, duration)
       type(walk_t), intent(in) :: walk
       real(wp), intent(in) :: ends(:), part, duration
 
       is_trusted = walk%trust > 0 .and. part == 1 .and. 2*abs(duration) <= walk%length
-      if (is_trusted) is_trusted = all(abs(ends - walk%column(:size(ends))) <= 2*walk%change + 0.02_wp*walk%peaks)
+      if (is_trusted) is_trusted = all(abs(ends - walk%column(:size(ends))) <= 2*walk%change + trusted_move*walk%peaks)
    end function is_trusted
 
    !> Relative to the tolerance; huge if the step failed.
@@ -237,11 +252,10 @@ contains
       call halving_errors(program%steps, 1, walk%column, ends, errors)
       if (.not. all_finite(errors)) return
       error = 0
-      noise = 1.0e-14_wp*maxval(walk%peaks) + tiny(noise)
+      noise = noise_share*maxval(walk%peaks) + tiny(noise)
       do i = 1, size(walk%peaks)
-         ! A state that leaves zero like a high power of time has the same relative error at any step length.
-         if (walk%peaks(i) == 0 .and. part < 1.0e-2_wp) cycle
-         error = max(error, abs(errors(i))/(merge(walk%tolerance, 0.1_wp, walk%peaks(i) > 0) &
+         if (walk%peaks(i) == 0 .and. part < part_from_zero) cycle
+         error = max(error, abs(errors(i))/(merge(walk%tolerance, tolerance_from_zero, walk%peaks(i) > 0) &
                                             *max(walk%peaks(i), min(abs(ends(i)), abs(ends(i) + errors(i)))) + noise))
       end do
    end function step_error
@@ -255,6 +269,7 @@ contains
       integer, intent(inout) :: status
       real(wp) :: probe(program%steps%before_weights), tangent(program%n_states + 1), rates(size(tangent)), reach
       type(node_t) :: moved
+      integer, parameter :: nearest = -3, furthest = 12  !! Powers of two of the step, which may have shrunk much.
       integer :: attempt, outcome
 
       probe = column(:size(probe))
@@ -263,7 +278,7 @@ contains
          moved%clock = probe(n + 1:n + clock_size)
          failure = failure_t(time_of(moved, grid), probe(:n))
          call program%steps%model%evaluate(probe, tangent, outcome)
-         do attempt = -3, 12
+         do attempt = nearest, furthest
             if (outcome /= status_ok) exit
             reach = 2.0_wp**attempt
             probe(:differential) = column(:differential) + reach*tangent(:differential)
