@@ -2,18 +2,26 @@
 module dynowrap_path_check
    use dynowrap_kinds, only: wp, infinity, is_finite
    use dynowrap_lane_steps, only: end_margin
+   use dynowrap_peaks, only: curve_t, find_peaks, peak_t
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
    use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_mesh, only: duration_of
-   use dynowrap_shooting_sampling, only: even_samples, states_within
+   use dynowrap_shooting_sampling, only: batch, even_samples, states_within
+   use dynowrap_status, only: status_ok
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
    public :: check_paths
 
-   integer, parameter :: least_parts = 4, least_samples = 256
-   !> A new node keeps this share of its step from the ends.
-   real(wp), parameter :: closest_cut = 1.0e-8_wp
+   integer, parameter :: least_parts = 4, least_samples = 256  !! Of each step, and of the horizon.
+   !> A row is measured by the range that it covers, but by no less than this share of its size, and no more than all of
+   !> it: far from its limit a row may be huge, which says nothing about how closely the limit must hold.
+   real(wp), parameter :: least_range = 1.0e-2_wp
+   real(wp), parameter :: precision = 1.0e-8_wp  !! Of a peak's relative height: a hundredth of the default tolerance.
+   integer, parameter :: most_trials = 2         !! Two parabolas. A peak that they miss shows again in the next review.
+   real(wp), parameter :: undefined = sqrt(huge(1.0_wp))  !! The excess of NaN, finite so that it can be compared.
+   !> A new node keeps the first share of its step from the ends. One on a flank is not worth having within the second.
+   real(wp), parameter :: closest_cut = 1.0e-8_wp, closest_flank = 1.0e-2_wp
 
    type, public :: path_report_t
       real(wp) :: violation = 0                       !! In the rows' own units.
@@ -22,157 +30,138 @@ module dynowrap_path_check
       type(cuts_t) :: cuts                            !! Nodes for where inequalities pass the tolerance.
    end type path_report_t
 
-   !> In one step: how far the worst row passes its limit, relatively; where; and the half width of the violation.
-   type :: peak_t
-      real(wp) :: height = -huge(1.0_wp), fraction = 0, reach = 0
-   end type peak_t
+   !> The relative excess of a group's rows. The pieces are the steps, and the places are fractions of them.
+   type, extends(curve_t) :: path_t
+      type(transcription_t), pointer :: program => null()
+      type(point_rows_t), pointer :: group => null()
+      real(wp), allocatable :: sizes(:)
+   contains
+      procedure :: excess_at
+   end type path_t
 contains
-   !> For the point evaluated last. A row counts relative to the range that it covers.
+   !> For the point evaluated last.
    type(path_report_t) function check_paths(program, row_sizes, tolerance) result(report)
-      type(transcription_t), intent(inout) :: program
+      type(transcription_t), target, intent(inout) :: program
       real(wp), intent(in) :: row_sizes(:), tolerance
-      real(wp), allocatable :: samples(:, :, :)
-      real(wp) :: all_sizes(size(row_sizes))
-      type(peak_t) :: peaks(program%nodes - 1)
+      type(path_t) :: path
+      type(peak_t), allocatable :: peaks(:)
       integer :: g
 
-      if (program%discrete .or. .not. program%has_paths()) return
-      call even_samples(program, max(least_parts, least_samples/program%nodes), samples)
-      all_sizes = 1.0e-2_wp*row_sizes
       do g = 1, size(program%groups)
-         associate (group => program%groups(g), sizes => all_sizes(program%groups(g)%rows_before + 1:))
-            if (group%place /= on_path .and. group%place /= at_collocation) cycle
-            call locate_peaks(program, group, samples, sizes(:size(group%lower)), peaks)
-            call measure_peaks(program, group, sizes(:size(group%lower)), peaks, report)
-            if (group%place == on_path) report%cuts = cuts_at(program, peaks, tolerance)
+         if (program%discrete .or. all(program%groups(g)%place /= [on_path, at_collocation])) cycle
+         associate (group => program%groups(g))
+            path = path_t(program, group, row_sizes(group%rows_before + 1:group%rows_before + size(group%lower)))
+            call search(path, min(precision, tolerance), peaks)
+            if (size(peaks) == 0) cycle
+            report%violation = max(report%violation, maxval(peaks%height*path%sizes(peaks%row)))
+            if (any(peaks%height >= undefined)) report%violation = infinity
+            if (group%place == on_path) then
+               report%inequalities = maxval(peaks%height)
+               report%cuts = cuts_at(program, peaks, tolerance)
+            else
+               report%equalities = maxval(peaks%height)
+               report%worst_equality = group%rows_before + peaks(maxloc(peaks%height, 1))%row
+            end if
          end associate
       end do
    end function check_paths
 
-   !> The rows at the given states and fractions of the steps.
-   subroutine evaluate_rows(program, group, states, fractions, values)
-      type(transcription_t), intent(inout) :: program
-      type(point_rows_t), intent(inout) :: group
-      real(wp), intent(in) :: states(:, :), fractions(:)
-      real(wp), intent(out) :: values(size(group%lower), size(fractions))
-      real(wp) :: columns(program%steps%height, size(fractions))
-      integer :: k
+   !> Sample every step, measure the rows by the samples, and climb.
+   subroutine search(path, precision, peaks)
+      type(path_t), intent(inout) :: path
+      real(wp), intent(in) :: precision
+      type(peak_t), allocatable, intent(out) :: peaks(:)
+      real(wp), allocatable :: samples(:, :, :), fractions(:), values(:, :)
+      real(wp) :: grid(size(path%program%first_grid))
+      integer, allocatable :: steps(:)
+      integer :: parts, k, part, status
 
-      do k = 1, size(fractions)
-         columns(:, k) = program%columns(:, k)
-         columns(:size(states, 1), k) = states(:, k)
-         call program%steps%shorten(columns(:, k), min(max(fractions(k), end_margin), 1 - end_margin), 1.0_wp)
+      parts = max(least_parts, least_samples/path%program%nodes)
+      call even_samples(path%program, parts, samples)
+      allocate (steps((parts + 1)*size(samples, 3)))
+      allocate (fractions(size(steps)), values(size(path%sizes), size(steps)))
+      do concurrent(k=1:size(samples, 3), part=0:parts)
+         steps(k*(parts + 1) - part) = k
+         fractions(k*(parts + 1) - part) = real(parts - part, wp)/parts
       end do
-      call group%value_tape%run_many(size(fractions), size(columns, 1), columns, size(values, 1), values)
+      call evaluate_rows(path, steps, fractions, samples, values)
+      path%sizes = max(least_range*path%sizes, min(maxval(values, 2) - minval(values, 2), path%sizes))
+      call turn_into_excess(path, values)
+      grid = path%program%grid_of(path%program%mesh, path%program%columns)
+      do k = 1, size(samples, 3)
+         ! A step of no length only carries a node across a jump, and may see the rows from the wrong side of it.
+         associate (node => path%program%mesh(k))
+            if (abs(duration_of(node, grid)) > 10*end_margin*(grid(node%interval + 1) - grid(node%interval))) cycle
+         end associate
+         values(:, (k - 1)*(parts + 1) + 1:k*(parts + 1)) = -undefined
+      end do
+      call find_peaks(path, steps, fractions, values, 0*path%sizes, spread(precision, 1, size(path%sizes)), peaks, &
+                      status, most_trials)
+   end subroutine search
+
+   subroutine excess_at(self, pieces, places, excess, status)
+      class(path_t), intent(inout) :: self
+      integer, intent(in) :: pieces(:)
+      real(wp), intent(in) :: places(:)
+      real(wp), intent(out) :: excess(:, :)
+      integer, intent(out) :: status
+      real(wp) :: states(self%program%steps%shape%n_ode, size(pieces))
+
+      call states_within(self%program, pieces, places, states)
+      call evaluate_rows(self, pieces, places, states, excess)
+      call turn_into_excess(self, excess)
+      status = status_ok
+   end subroutine excess_at
+
+   subroutine evaluate_rows(path, steps, fractions, states, values)
+      type(path_t), intent(inout) :: path
+      integer, intent(in) :: steps(:)
+      real(wp), intent(in) :: fractions(:), states(path%program%steps%shape%n_ode, size(steps))
+      real(wp), intent(out) :: values(size(path%sizes), size(steps))
+      real(wp) :: columns(path%program%steps%height, batch)
+      integer :: before, count, k
+
+      do before = 0, size(steps) - 1, batch
+         count = min(batch, size(steps) - before)
+         do k = 1, count
+            columns(:, k) = path%program%columns(:, steps(before + k))
+            columns(:size(states, 1), k) = states(:, before + k)
+            call path%program%steps%shorten(columns(:, k), &
+                                            min(max(fractions(before + k), end_margin), 1 - end_margin), 1.0_wp)
+         end do
+         call path%group%value_tape%run_many(count, size(columns, 1), columns, size(values, 1), values(:, before + 1:))
+      end do
    end subroutine evaluate_rows
 
-   subroutine locate_peaks(program, group, samples, sizes, peaks)
-      type(transcription_t), intent(inout) :: program
-      type(point_rows_t), intent(inout) :: group
-      real(wp), intent(in) :: samples(:, 0:, :)
-      real(wp), intent(inout) :: sizes(:)
-      type(peak_t), intent(out) :: peaks(:)
-      real(wp) :: values(size(sizes), size(peaks), 0:ubound(samples, 2)), excess(0:ubound(samples, 2))
-      integer :: part, row, k
+   pure subroutine turn_into_excess(path, values)
+      type(path_t), intent(in) :: path
+      real(wp), intent(inout) :: values(:, :)
+      integer :: row
 
-      do part = 0, ubound(samples, 2)
-         call evaluate_rows(program, group, samples(:, part, :), &
-                            spread(real(part, wp)/ubound(samples, 2), 1, size(peaks)), &
-                            values(:, :, part))
-      end do
-      do row = 1, size(sizes)
-         associate (own => values(row, :, :))
-            ! Far from its limit a row may be huge, which says nothing about how closely the limit must hold.
-            sizes(row) = max(sizes(row), min(maxval(own) - minval(own), 1.0e2_wp*sizes(row)))
+      do row = 1, size(values, 1)
+         associate (own => values(row, :), lower => path%group%lower(row), upper => path%group%upper(row))
+            own = merge(max(lower - own, own - upper)/path%sizes(row), undefined, is_finite(own))
          end associate
-         do k = 1, size(peaks)
-            if (is_finite(group%lower(row))) then
-               excess = (group%lower(row) - values(row, k, :))/sizes(row)
-               call raise(peaks(k), excess)
-            end if
-            if (is_finite(group%upper(row))) then
-               excess = (values(row, k, :) - group%upper(row))/sizes(row)
-               call raise(peaks(k), excess)
-            end if
-         end do
       end do
-   end subroutine locate_peaks
+   end subroutine turn_into_excess
 
-   !> Take the top of the parabola through the highest samples, if it is higher than `peak`.
-   pure subroutine raise(peak, excess)
-      type(peak_t), intent(inout) :: peak
-      real(wp), intent(in) :: excess(0:)
-      type(peak_t) :: found
-      real(wp) :: slope, bend
-      integer :: top, middle, parts
-
-      parts = ubound(excess, 1)
-      top = findloc(excess <= huge(excess), .false., 1) - 1
-      if (top >= 0) then
-         peak = peak_t(huge(slope), real(top, wp)/parts, 0)
-         return
-      end if
-      top = maxloc(excess, 1) - 1
-      found = peak_t(excess(top), real(top, wp)/parts, 0)
-      middle = min(max(top, 1), parts - 1)
-      slope = (excess(middle + 1) - excess(middle - 1))/2
-      bend = excess(middle) - (excess(middle + 1) + excess(middle - 1))/2
-      if (abs(slope) < 2*bend) then
-         found%height = excess(middle) + slope**2/(4*bend)
-         found%fraction = (middle + slope/(2*bend))/parts
-         found%reach = sqrt(max(found%height, 0.0_wp)/bend)/parts
-         ! Samples on both sides of a jump or a kink are no parabola; the sample itself is then the safer choice.
-         if (excess(top) > found%height/2 .and. top /= middle .and. excess(top) > 1.0e-3_wp) then
-            found = peak_t(excess(top), real(top, wp)/parts, 0)
-         end if
-      end if
-      if (found%height > peak%height) peak = found
-   end subroutine raise
-
-   !> Replace the estimated heights by true ones.
-   subroutine measure_peaks(program, group, sizes, peaks, report)
-      type(transcription_t), intent(inout) :: program
-      type(point_rows_t), intent(inout) :: group
-      real(wp), intent(in) :: sizes(:)
-      type(peak_t), intent(inout) :: peaks(:)
-      type(path_report_t), intent(inout) :: report
-      real(wp) :: states(program%steps%shape%n_ode, size(peaks)), values(size(sizes), size(peaks)), excess(size(sizes))
-      real(wp) :: fractions(size(peaks)), grid(size(program%first_grid)), lengths(size(grid) - 1)
-      integer :: k
-
-      grid = program%grid_of(program%mesh, program%columns)
-      lengths = grid(2:) - grid(:size(lengths))
-      fractions = peaks%fraction
-      call states_within(program, [(k, k=1, size(peaks))], fractions, states)
-      call evaluate_rows(program, group, states, fractions, values)
-      do k = 1, size(peaks)
-         peaks(k)%height = 0
-         if (abs(duration_of(program%mesh(k), grid)) <= 10*end_margin*lengths(program%mesh(k)%interval)) cycle
-         excess = merge(max(group%lower - values(:, k), values(:, k) - group%upper), infinity, is_finite(values(:, k)))
-         peaks(k)%height = maxval(excess/sizes)
-         report%violation = max(report%violation, maxval(excess))
-         if (group%place == on_path) then
-            report%inequalities = max(report%inequalities, peaks(k)%height)
-         else if (peaks(k)%height > report%equalities) then
-            report%equalities = peaks(k)%height
-            report%worst_equality = group%rows_before + maxloc(excess/sizes, 1)
-         end if
-      end do
-   end subroutine measure_peaks
-
-   !> A node at each peak, and one halfway down each flank, since the peak moves once it is held.
+   !> A node at each step's highest peak, and one halfway down each flank, since the peak moves once it is held.
    type(cuts_t) function cuts_at(program, peaks, tolerance) result(cuts)
       type(transcription_t), intent(inout) :: program
       type(peak_t), intent(in) :: peaks(:)
       real(wp), intent(in) :: tolerance
+      type(peak_t) :: highest(program%nodes - 1)
       real(wp) :: fraction
       integer :: k, flank
 
       do k = 1, size(peaks)
-         if (peaks(k)%height <= tolerance) cycle
+         if (peaks(k)%height > highest(peaks(k)%piece)%height) highest(peaks(k)%piece) = peaks(k)
+      end do
+      do k = 1, size(highest)
+         if (highest(k)%height <= tolerance) cycle
          do flank = -1, 1
-            fraction = peaks(k)%fraction + flank*peaks(k)%reach/2
-            if (flank /= 0 .and. (peaks(k)%reach == 0 .or. abs(fraction - 0.5_wp) > 0.49_wp)) cycle
+            fraction = highest(k)%place + flank*highest(k)%reach/2
+            if (flank /= 0 .and. (highest(k)%reach == 0 .or. min(fraction, 1 - fraction) < closest_flank)) cycle
             call cuts%add(k, min(max(fraction, closest_cut), 1 - closest_cut), &
                           program%ends(:program%steps%shape%n_ode, k))
          end do
