@@ -66,7 +66,8 @@ contains
       real(wp) :: least(size(samples, 1))
       integer :: k
 
-      least = least_layer*(maxval(samples(:, 0, :), 2) - minval(samples(:, 0, :), 2)) + stage_noise*abs(samples(:, 0, 1))
+      least = least_layer*(maxval(samples(:, 0, :), 2) - minval(samples(:, 0, :), 2)) &
+              + stage_noise*abs(samples(:, 0, 1))
       do k = 1, size(has_layer)
          has_layer(k) = any(abs(samples(:, 0, k) + samples(:, 4, k) - 4*(samples(:, 1, k) + samples(:, 3, k)) &
                                 + 6*samples(:, 2, k)) > least)
