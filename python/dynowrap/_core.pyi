@@ -477,7 +477,6 @@ def shooting_new(
     last_needed_pin: SupportsIndex,
     degree: ArrayLike,
     continuous: ArrayLike,
-    movable: ArrayLike,
     entries: ArrayLike,
 ) -> tuple[int, int]: ...
 def shooting_round(

@@ -49,13 +49,13 @@ contains
    !> Arrays of one length have an extent each, since f2py cannot share an extent of zero.
    subroutine shooting_new(rates, residuals, n_groups, groups, n_places, places, n_rows, lower, n_upper, upper, n_ode, &
                            n_states, n_lasting, n, length_entry, discrete, n_pins, pins, last_needed_pin, n_controls, &
-                           degree, n_continuous, continuous, n_movable, movable, width, entries, handle, status) bind(c)
-      integer(c_int), intent(in) :: n_groups, n_places, n_rows, n_upper, n_pins, n_controls, n_continuous, n_movable
+                           degree, n_continuous, continuous, width, entries, handle, status) bind(c)
+      integer(c_int), intent(in) :: n_groups, n_places, n_rows, n_upper, n_pins, n_controls, n_continuous
       integer(c_int), intent(in) :: n_ode, n_states, n_lasting, n, length_entry, last_needed_pin, width
       integer(c_int), intent(in) :: places(n_places), degree(n_controls), entries(width)
       integer(c_int64_t), intent(in) :: rates, residuals, groups(n_groups)
       real(c_double), intent(in) :: lower(n_rows), upper(n_upper), pins(n_pins)
-      logical(c_bool), intent(in) :: discrete, continuous(n_continuous), movable(n_movable)
+      logical(c_bool), intent(in) :: discrete, continuous(n_continuous)
       integer(c_int64_t), intent(out) :: handle
       integer(c_int), intent(out) :: status
       type(kinked_shooting_t), pointer :: shooting
@@ -85,7 +85,7 @@ contains
                                          upper(before + 1:before + model%n_out), status)
             before = before + model%n_out
          end do
-         call plan_points(program, degree, logical(continuous), logical(movable), entries)
+         call plan_points(program, degree, logical(continuous), entries)
       end associate
    end subroutine shooting_new
 

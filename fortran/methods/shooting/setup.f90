@@ -31,13 +31,16 @@ contains
    end subroutine set_rates
 
    !> For a program whose groups have started. The arguments describe each control.
-   pure subroutine plan_points(program, degree, continuous, movable, entries)
+   pure subroutine plan_points(program, degree, continuous, entries)
       type(transcription_t), intent(inout) :: program
-      integer, intent(in) :: degree(:), entries(:)  !! Where w has the coefficients of one control after another.
-      logical, intent(in) :: continuous(:), movable(:)
-      logical :: used(program%steps%before_weights), is_read(size(degree)), reads_algebraic, varies
-      integer :: g, k
+      integer, intent(in) :: degree(:), entries(:)  !! Where w has the controls' coefficients.
+      logical, intent(in) :: continuous(:)
+      logical :: used(program%steps%before_weights), jumps, varies
+      integer :: g, k, freest
 
+      ! All equalities share their nodes, so they get those of one control as free as any and continuous if any is.
+      ! Redundant rows do this optimiser no harm, whereas too few let an equality fail between them.
+      freest = max(maxval(degree + merge(0, 1, continuous)), 1) - merge(0, 1, any(continuous))
       associate (plan => program%plan, shape => program%steps%shape)
          allocate (plan%fractions(0), plan%collocates(0))
          ! One step is too coarse for a curve: its quadrature and the rows at its nodes would leave shapes unseen.
@@ -46,15 +49,13 @@ contains
             if (program%groups(g)%place == on_path) plan%last_fraction = merge(1.0_wp, 1 - end_margin, program%discrete)
             if (program%discrete .or. all(program%groups(g)%place /= [on_path, at_collocation])) cycle
             used = inputs_used(program%groups(g)%model)
-            reads_algebraic = any(used(shape%n_ode - shape%n_algebraic + 1:shape%n_ode))
-            is_read = [(any(used(entries(sum(degree(:k - 1)) + k:sum(degree(:k)) + k))), k=1, size(degree))]
+            jumps = any(used(entries)) .or. any(used(shape%n_ode - shape%n_algebraic + 1:shape%n_ode))
             varies = any(used(:shape%n_ode)) .or. used(shape%n + 1)  ! With the states or the clock.
             if (program%groups(g)%place == on_path) then
                ! A row that jumps with the controls must also hold just before the jump.
-               if (varies .and. (any(is_read) .or. reads_algebraic)) call add_points(plan, [1.0_wp], .false.)
+               if (varies .and. jumps) call add_points(plan, [1.0_wp], .false.)
             else if (varies) then
-               call add_points(plan, collocation_points(degree, continuous, movable, is_read .or. reads_algebraic), &
-                               .true.)
+               call add_points(plan, collocation_points([freest], [any(continuous)], [.true.], [jumps]), .true.)
             else
                call add_points(plan, [0.0_wp], .true.)
             end if

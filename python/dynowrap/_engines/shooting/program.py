@@ -34,8 +34,7 @@ class Program:
             n_ode=layout.n_ode, n_states=layout.n_states, n_lasting=layout.n_lasting, n=layout.n,
             length_entry=0 if layout.length is None else layout.length + 1, discrete=f.discrete,
             pins=pins, last_needed_pin=pins.index(max(needed)) + 1 if needed else 0,
-            degree=controls.degree, continuous=controls.continuous, movable=controls.lower < controls.upper,
-            entries=[entry + 1 for entry in layout.coefficients],
+            degree=controls.degree, continuous=controls.continuous, entries=[i + 1 for i in layout.coefficients],
         )  # fmt: skip
         if status != Status.SUCCESS:
             raise MemoryError("The constraints are too large to differentiate twice; use method='dyno'.")
