@@ -17,6 +17,9 @@ module dynowrap_fit_segments
    !> A mismatch at a node first weighs as much as an equal misfit in the data. These multiply that weight in turn:
    !> slack segments follow the data whatever the parameters, and steps of ten keep each minimum near the last.
    real(wp), parameter :: loose_factors(3) = [0.3_wp, 10.0_wp, 10.0_wp], tight_factors(3) = 10
+   !> A guess that is off by more is left to `rescale_guess`, and one that fits nearly as well as a slower one stays.
+   integer, parameter :: slower_decades = 3
+   real(wp), parameter :: clearly_better = 0.5_wp
    real(wp), parameter :: widest_gap = 1e-6_wp  !! Between segments that count as joined, as a share of the state.
    real(wp), parameter :: settled = 1e-3_wp  !! The share by which the last rise of the weight may raise the cost.
    real(wp), parameter :: runaway = 10  !! A segment that misses the data by so many sizes tells nothing of the rest.
@@ -49,12 +52,31 @@ contains
             call cut_at(self%objective, i, cuts, nodes, self%point%x)
          end do
       end associate
+      call slow_down(self, search)
       do i = 1, size(loose_factors)
          self%objective%recipe%stiffness = loose_factors(i)*self%objective%recipe%stiffness
          call search%descend(self%point, usual_iterations/2, start_tolerance, self%objective)
          if (self%point%cost == infinity) return
       end do
    end subroutine join_loosely
+
+   !> A model that is far too fast comes to rest within each segment, and then its slopes point to ever faster ones.
+   !> So the parameters first shrink by the power of ten that fits best.
+   recursive subroutine slow_down(self, search)
+      type(chain_t), intent(inout) :: self
+      type(search_t), intent(inout) :: search
+      type(point_t) :: trial
+      integer :: k
+
+      trial = self%point
+      do k = 0, slower_decades
+         call search%descend(trial, 0, start_tolerance, self%objective)
+         if (trial%cost < clearly_better*self%point%cost) self%point = trial
+         associate (x => trial%x(:size(search%guess)), unknowns => search%objective%unknowns)
+            where (unknowns%is_parameter) x = min(max(x/10, unknowns%lower), unknowns%upper)
+         end associate
+      end do
+   end subroutine slow_down
 
    !> Find the minimum at which the segments meet, also under a tighter integration. It is `local`, if there is one.
    recursive subroutine join(self, search, local, joined)

@@ -149,14 +149,24 @@ def test_oscillating_data_from_a_poor_guess_need_multiple_shooting(guess, observ
     np.testing.assert_allclose(result.p, [3, 0.02], atol=3e-3)
 
 
-def test_predator_and_prey_from_plain_guesses():
-    def lotka(t, x, u, p):
-        return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
+def lotka(t, x, u, p):
+    return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
 
+
+def test_predator_and_prey_from_plain_guesses():
     times, truth = np.linspace(0, 40, 80), [0.55, 0.028, 0.84, 0.026]
     y = noisy(reference(lotka, [30, 4], truth, times), 1.0)
     problem = dw.Problem(lotka, [dw.Free(10, 0), dw.Free(10, 0)], 40, parameters=[dw.Free(1, 0)] * 4)
     np.testing.assert_allclose(dw.fit(problem, (times, y)).p, truth, rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_segments_find_back_from_rates_that_are_far_too_fast(seed):
+    times, truth = np.linspace(0, 40, 80), [0.55, 0.028, 0.84, 0.026]
+    y = noisy(reference(lotka, [30, 4], truth, times, rtol=1e-8), 1.0, seed)
+    problem = dw.Problem(lotka, [dw.Free(10, 0), dw.Free(10, 0)], 40, parameters=[dw.Free(1, 0)] * 4)
+    result = dw.fit(problem, (times, y), method="multiple-shooting")
+    assert result.method == "multiple-shooting" and (np.abs(result.p - truth) < 4 * result.stderr[:4]).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
