@@ -20,6 +20,7 @@ module dynowrap_formulated
       real(wp), allocatable :: x0(:)
       integer, allocatable :: free_x0(:)
       integer, allocatable :: integrands(:)  !! Numbers of functions. Each output of each is one integrand.
+      type(stage_t), private :: marked       !! That of the last mark which was pushed in this pass.
    contains
       procedure :: rates => evaluate_rates
       procedure :: describe, begin, initial_state, initial_jacobian, rate_jacobian
@@ -83,6 +84,7 @@ contains
          return
       end if
       call self%instant%forget()
+      self%marked%index = 0
       x = self%x0
       x(self%free_x0) = stage%p(self%instant%n_p + 1:)
       if (self%description%initial == 0) return
@@ -190,10 +192,9 @@ contains
       integer :: k, last
 
       call self%instant%move_to(stage, t, x)
-      call self%instant%move_jet(stage, status, dx)
-      if (status == status_ok) call self%instant%push(1, status)
-      if (status /= status_ok) return
-      f = self%instant%functions(1)%jet(:self%n_states, :)
+      call self%instant%push_into(1, stage, dx, self%n_states, f, status)
+      if (status /= status_ok .or. size(self%integrands) == 0) return
+      if (self%n_algebraic == 0) call self%instant%move_jet(stage, status, dx)
       last = 0
       do k = 1, size(self%integrands)
          call self%instant%push(self%integrands(k), status)
@@ -212,19 +213,18 @@ contains
       integer, intent(in) :: number, mark
       type(plan_t), intent(in) :: plan
       type(samples_t), intent(in) :: samples
-      real(wp), intent(out) :: jet(:, :)
+      real(wp), contiguous, intent(out) :: jet(:, :)
       integer, intent(out) :: status
-      type(stage_t) :: stage
 
-      call plan%enter(samples%interval(mark), samples%grid(samples%interval(mark) - 1), stage)
-      call self%instant%move_to(stage, samples%t(mark), samples%x(:, mark))
-      call self%instant%move_jet(stage, status, samples%dx(:, :, mark))
-      if (status /= status_ok) return
+      associate (j => samples%interval(mark))
+         if (j /= self%marked%index) call plan%enter(j, samples%grid(j - 1), self%marked)
+      end associate
+      call self%instant%move_to(self%marked, samples%t(mark), samples%x(:, mark))
       if (number == 0) then
-         jet = self%instant%jet(2:1 + size(jet, 1), :)
+         call self%instant%move_jet(self%marked, status, samples%dx(:, :, mark))
+         if (status == status_ok) jet = self%instant%jet(2:1 + size(jet, 1), :)
       else
-         call self%instant%push(number, status)
-         if (allocated(self%instant%functions(number)%jet)) jet = self%instant%functions(number)%jet
+         call self%instant%push_into(number, self%marked, samples%dx(:, :, mark), size(jet, 1), jet, status)
       end if
    end subroutine push_at_mark
 

@@ -32,11 +32,12 @@ module dynowrap_instant
       integer, private :: n_u = 0, columns = 0, unknowns = 0
       real(wp), allocatable, private :: factors(:, :), row_scale(:)  !! Of the residuals by the algebraic values.
       integer, allocatable, private :: pivots(:)
-      logical, private :: factorised = .false.
+      logical, private :: factorised = .false., seeded = .false., direct = .false.
+      integer, allocatable, private :: used(:, :)    !! For each parameter, the columns of its jet that are not zero.
       real(wp), allocatable, private :: drift(:, :)  !! The derivatives of the algebraic values.
    contains
       procedure :: prepare, set_sizes, forget, move_to, evaluate, settle, follow_algebraic, differentiate
-      procedure :: move_jet, push
+      procedure :: move_jet, push, push_into
    end type instant_t
 contains
    subroutine prepare(self, description)
@@ -89,6 +90,8 @@ contains
       class(instant_t), intent(inout) :: self
 
       self%factorised = .false.
+      self%seeded = .false.
+      self%direct = .false.
       self%failed_point = spread(not_a_number, 1, size(self%point))
    end subroutine forget
 
@@ -216,39 +219,112 @@ contains
    end subroutine add_control
 
    !> After `move_to`: the jet of the point, from the stage's seeds and the derivatives of the differential states.
-   !> Without those, the states' derivatives are zero, which serves a function of p alone.
+   !> A function of p alone needs none of the latter. Call `forget` when the seeds change.
    recursive subroutine move_jet(self, stage, status, dx)
       class(instant_t), intent(inout) :: self
       type(stage_t), intent(in) :: stage
       integer, intent(out) :: status
-      real(wp), intent(in), optional :: dx(:, :)
+      real(wp), intent(in), optional :: dx(self%n, size(stage%seeds, 2))
       integer :: j, k
+
+      status = status_ok
+      if (.not. self%seeded) call take_seeds(self, stage, status)
+      if (status /= status_ok) return
+      self%jet(:, 1) = self%point
+      associate (u => 1 + self%n + self%n_algebraic)
+         do k = 1, size(self%rates)
+            associate (first => self%offset(k) + 1, last => self%offset(k + 1))
+               do j = 2, size(self%jet, 2)
+                  self%jet(u + k, j) = dot_product(self%weights(first:last), stage%seeds(first:last, j - 1))
+               end do
+            end associate
+         end do
+         if (.not. present(dx)) return
+         self%jet(2:1 + self%n, 2:) = dx
+         if (self%n_algebraic == 0 .or. size(dx, 2) == 0) return
+         self%jet(2 + self%n:u, 2:) = 0
+      end associate
+      call complete_jet(self, status)
+   end subroutine move_jet
+
+   !> After `move_to`: the jet of function k, in one go. This is the inner loop of every sensitivity, so first
+   !> derivatives go straight from the Jacobian's entries to the result, unless algebraic states lie between.
+   recursive subroutine push_into(self, k, stage, dx, rows, jet, status)
+      class(instant_t), intent(inout) :: self
+      integer, intent(in) :: k, rows  !! So many of the first outputs are wanted; all, without algebraic states.
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: dx(self%n, size(stage%seeds, 2))
+      real(wp), intent(inout) :: jet(rows, 1 + size(dx, 2))
+      integer, intent(out) :: status
+
+      associate (f => self%functions(k))
+         if (self%direct) then
+            call f%model%sparse_jacobian(self%point, jet(:, 1), f%entries, status)
+            if (status == status_ok) then
+               call multiply(size(f%entries), f%model%rows, f%model%columns, f%entries, self%n, size(self%point), &
+                             rows, size(dx, 2), self%used, dx, self%jet, jet)
+               return
+            end if
+            if (must_unwind(status)) return
+         end if
+         call self%move_jet(stage, status, dx)
+         if (status /= status_ok) return
+         call self%push(k, status)
+         if (allocated(f%jet)) jet = f%jet(:rows, :)
+      end associate
+   end subroutine push_into
+
+   pure subroutine multiply(count, rows, inputs, entries, n, n_in, n_out, columns, used, dx, z, y)
+      integer, intent(in) :: count, rows(count), inputs(count), n, n_in, n_out, columns, used(2, n_in)
+      real(wp), intent(in) :: entries(count), dx(2:1 + n, columns), z(n_in, 1 + columns)
+      real(wp), intent(inout) :: y(n_out, 1 + columns)
+      integer :: j, k
+
+      y(:, 2:) = 0
+      do k = 1, count
+         if (inputs(k) > 1 .and. inputs(k) <= 1 + n) then
+            !GCC$ novector
+            do j = 1, columns
+               y(rows(k), 1 + j) = y(rows(k), 1 + j) + entries(k)*dx(inputs(k), j)
+            end do
+         else
+            !GCC$ novector
+            do j = used(1, inputs(k)), used(2, inputs(k))
+               y(rows(k), j) = y(rows(k), j) + entries(k)*z(inputs(k), j)
+            end do
+         end if
+      end do
+   end subroutine multiply
+
+   !> Seeds are the same throughout a pass, and most are zero: a parameter usually has a derivative by itself alone.
+   pure subroutine take_seeds(self, stage, status)
+      class(instant_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      integer, intent(out) :: status
+      integer :: i
 
       call reserve(self%jet, size(self%point), 1 + size(stage%seeds, 2), status)
       if (status /= status_ok) return
+      self%seeded = .true.
       self%unknowns = stage%unknowns
-      self%jet(:, 1) = self%point
-      associate (x => 1 + self%n, u => 1 + self%n + self%n_algebraic, p => size(self%point) - self%n_p)
-         do j = 1, size(stage%seeds, 2)
-            self%jet(:u, 1 + j) = 0
-            if (present(dx)) self%jet(2:x, 1 + j) = dx(:, j)
-            do k = 1, size(self%rates)
-               associate (first => self%offset(k) + 1, last => self%offset(k + 1))
-                  self%jet(u + k, 1 + j) = dot_product(self%weights(first:last), stage%seeds(first:last, j))
-               end associate
-            end do
-            self%jet(p + 1:, 1 + j) = stage%seeds(self%n_u + 1:self%n_u + self%n_p, j)
+      self%used = spread([2, 0], 2, size(self%point))
+      self%jet = 0
+      self%direct = self%n_algebraic == 0 .and. stage%unknowns > 0 .and. stage%unknowns == size(stage%seeds, 2) &
+                    .and. all(stage%seeds(:size(self%nodes), :) == 0)
+      associate (p => size(self%point) - self%n_p)
+         self%jet(p + 1:, 2:) = stage%seeds(self%n_u + 1:self%n_u + self%n_p, :)
+         do i = p + 1, size(self%point)
+            self%used(1, i) = max(findloc(self%jet(i, :) /= 0, .true., 1), 2)
+            self%used(2, i) = findloc(self%jet(i, :) /= 0, .true., 1, back=.true.)
          end do
       end associate
-      if (present(dx) .and. self%n_algebraic > 0 .and. size(self%jet, 2) > 1) call complete_jet(self, status)
-   end subroutine move_jet
+   end subroutine take_seeds
 
    !> The residuals stay zero. That is linear in the algebraic values' highest derivatives, so solve order by order.
    recursive subroutine complete_jet(self, status)
       class(instant_t), intent(inout) :: self
       integer, intent(out) :: status
-      real(wp), allocatable :: change(:, :)
-      integer :: first, last
+      integer :: first, last, j
 
       call factorise(self, status)
       if (status == status_ok) call reserve(self%functions(1)%jet, self%n + self%n_algebraic, size(self%jet, 2), status)
@@ -256,12 +332,13 @@ contains
       do while (status == status_ok .and. last < size(self%jet, 2))
          first = last + 1
          last = merge(1 + self%unknowns, size(self%jet, 2), first == 2)
-         associate (f => self%functions(1))
+         associate (f => self%functions(1), z => self%jet(2 + self%n:1 + self%n + self%n_algebraic, :))
             call chain(f%model, f%entries, self%unknowns, self%jet(:, :last), f%jet(:, :last), status)
-            change = -f%jet(self%n + 1:, first:last)*spread(self%row_scale, 2, last - first + 1)
+            do j = first, last
+               z(:, j) = -f%jet(self%n + 1:, j)*self%row_scale
+               call lu_solve(self%factors, self%pivots, z(:, j))
+            end do
          end associate
-         call lu_solve(self%factors, self%pivots, change)
-         self%jet(2 + self%n:1 + self%n + self%n_algebraic, first:last) = change
       end do
    end subroutine complete_jet
 
@@ -339,7 +416,9 @@ contains
          end do
       end associate
       self%row_scale = 1/self%row_scale
-      self%factors = self%factors*spread(self%row_scale, 2, self%n_algebraic)
+      do j = 1, self%n_algebraic
+         self%factors(:, j) = self%factors(:, j)*self%row_scale
+      end do
       call lu_factor(self%factors, self%pivots, status)
       self%factorised = status == status_ok
    end subroutine factorise

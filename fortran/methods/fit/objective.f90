@@ -12,6 +12,7 @@ module dynowrap_fit_objective
 
    !> A trial point is given up after this many times the steps of the hardest point before it, and some more.
    integer, parameter :: step_growth = 20, spare_steps = 2000
+   integer, parameter :: rows_at_once = 64  !! Their slopes stay in the cache.
    real(wp), parameter :: largest_scale = 1e100_wp  !! Its square stays finite.
 
    !> The residuals are weighted, model minus data, with the gaps in the data left out. The Jacobian also has rows for
@@ -145,35 +146,53 @@ contains
       type(quadratic_t), intent(inout), optional :: quadratic
       real(wp), intent(inout), optional :: jacobian(:, :)
       integer, intent(inout), optional :: row
-      integer, allocatable :: columns(:)
-      integer :: segment, i, k
+      integer :: segment
 
       do segment = 0, size(data%cuts)
-         columns = data%columns(segment)
-         do i = data%first_row(segment), data%first_row(segment + 1) - 1
-            do k = 1, size(data%measured, 1)
-               if (data%weights(k, i) == 0) cycle
-               call add(self%loss, data%weights(k, i), response%samples(k, 0, i) - data%measured(k, i), columns, &
-                        response%samples(k, 1:size(columns), i))
-            end do
-         end do
-         do k = 1, merge(size(data%node_sizes), 0, segment < size(data%cuts))
-            associate (node => data%node_unknown(k, segment + 1), arrival => response%states(:, :, segment + 1))
-               call add(loss_t(), self%recipe%stiffness/data%node_sizes(k), arrival(k, 1) - x(node), [columns, node], &
-                        [arrival(k, 2:size(columns) + 1), -1.0_wp])
-            end associate
-         end do
+         call add_samples(data%columns(segment), data%first_row(segment), data%first_row(segment + 1) - 1)
+         if (segment < size(data%cuts)) call add_gaps(data%columns(segment), segment + 1)
       end do
    contains
-      subroutine add(loss, weight, misfit, unknowns, slopes)
-         type(loss_t), intent(in) :: loss
-         real(wp), intent(in) :: weight, misfit, slopes(:)
-         integer, intent(in) :: unknowns(:)
+      subroutine add_samples(columns, first, last)
+         integer, intent(in) :: columns(:), first, last
+         real(wp) :: residuals(rows_at_once), slopes(rows_at_once, size(columns))
+         integer :: i, k, n
 
-         if (present(quadratic)) call quadratic%add_row(loss, weight, misfit, unknowns, slopes)
+         n = 0
+         do i = first, last
+            do k = 1, size(data%measured, 1)
+               if (data%weights(k, i) == 0) cycle
+               n = n + 1
+               residuals(n) = data%weights(k, i)*(response%samples(k, 0, i) - data%measured(k, i))
+               slopes(n, :) = data%weights(k, i)*response%samples(k, 1:size(columns), i)
+               if (n == rows_at_once) call add(self%loss, residuals, columns, slopes)
+               n = mod(n, rows_at_once)
+            end do
+         end do
+         call add(self%loss, residuals(:n), columns, slopes(:n, :))
+      end subroutine add_samples
+
+      subroutine add_gaps(columns, cut)
+         integer, intent(in) :: columns(:), cut
+         integer :: k
+
+         do k = 1, size(data%node_sizes)
+            associate (node => data%node_unknown(k, cut), weight => self%recipe%stiffness/data%node_sizes(k))
+               call add(loss_t(), [weight*(response%states(k, 0, cut) - x(node))], [columns, node], &
+                        spread(weight*[response%states(k, 1:size(columns), cut), -1.0_wp], 1, 1))
+            end associate
+         end do
+      end subroutine add_gaps
+
+      subroutine add(loss, residuals, columns, slopes)
+         type(loss_t), intent(in) :: loss
+         integer, intent(in) :: columns(:)
+         real(wp), intent(in) :: residuals(:), slopes(:, :)
+
+         if (present(quadratic)) call quadratic%add_rows(loss, residuals, columns, slopes)
          if (.not. present(jacobian)) return
-         row = row + 1
-         jacobian(row, unknowns) = weight*slopes
+         jacobian(row + 1:row + size(residuals), columns) = slopes
+         row = row + size(residuals)
       end subroutine add
    end subroutine add_rows
 end module dynowrap_fit_objective

@@ -205,7 +205,11 @@ contains
          response%reached = flow%t
          if (status /= status_ok) return
          flow%samples%t(:rows) = data%times  ! Free of rounding, for a function that steps at one of them.
-         do i = 1, rows
+         if (self%observe == 0 .and. self%description%n_algebraic == 0) then
+            response%samples(:, 0, :) = flow%samples%x(:, :rows)
+            response%samples(:, 1:last, :) = flow%samples%dx(:, :, :rows)
+         end if
+         do i = 1, merge(0, rows, self%observe == 0 .and. self%description%n_algebraic == 0)
             call self%problem%push_at_mark(self%observe, self%plan, flow%samples, i, response%samples(:, :last, i), &
                                            status)
             if (status == status_not_finite) then  ! The model need have no value in a gap.

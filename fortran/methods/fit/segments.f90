@@ -167,8 +167,8 @@ contains
          before = state
          reached = end_of(search, piece, before)
          state = nearest_to_data(search, data, cuts(k), reached)
-         associate (largest => maxval(max(abs(before), abs(state)), state /= reached))
-            if (maxval(abs(state - reached))/runaway > largest) state = nearest_to_data(search, data, cuts(k), before)
+         associate (largest => maxval(merge(max(abs(before), abs(state)), 0.0_wp, state /= reached)))
+            if (maxval(abs(state - reached)) > runaway*largest) state = nearest_to_data(search, data, cuts(k), before)
          end associate
          nodes(:, k) = state(:n)
       end do

@@ -35,7 +35,7 @@ module dynowrap_marquardt
       real(wp) :: cost = infinity
       real(wp), allocatable :: gradient(:), matrix(:, :)
    contains
-      procedure :: add_row
+      procedure :: add_rows
    end type quadratic_t
 
    type, abstract, public :: least_squares_t
@@ -71,25 +71,32 @@ module dynowrap_marquardt
       end subroutine evaluate_interface
    end interface
 contains
-   !> Add the loss of the residual weight*misfit, whose misfit has these slopes by the unknowns `columns`.
-   pure subroutine add_row(self, loss, weight, misfit, columns, slopes)
+   !> Add the losses of residuals that have these slopes by the unknowns `columns`.
+   pure subroutine add_rows(self, loss, residuals, columns, slopes)
       class(quadratic_t), intent(inout) :: self
       type(loss_t), intent(in) :: loss
-      real(wp), intent(in) :: weight, misfit, slopes(:)
       integer, intent(in) :: columns(:)
-      real(wp) :: cost, say, pull
-      integer :: i, j
+      real(wp), intent(in) :: residuals(:), slopes(:, :)
+      real(wp), dimension(size(residuals)) :: costs, says, pulls
+      real(wp) :: element
+      integer :: i, j, k
 
-      call loss%apply(weight*misfit, cost, say)
-      self%cost = self%cost + cost
+      call loss%apply(residuals, costs, says)
+      self%cost = self%cost + sum(costs)
       do j = 1, size(columns)
-         pull = say*weight**2*slopes(j)
-         self%gradient(columns(j)) = self%gradient(columns(j)) + pull*misfit
-         do i = 1, size(columns)
-            self%matrix(columns(i), columns(j)) = self%matrix(columns(i), columns(j)) + pull*slopes(i)
+         pulls = says*slopes(:, j)
+         self%gradient(columns(j)) = self%gradient(columns(j)) + dot_product(pulls, residuals)
+         do i = 1, j
+            element = self%matrix(columns(i), columns(j))
+            !$omp simd reduction(+:element)
+            do k = 1, size(pulls)
+               element = element + pulls(k)*slopes(k, i)
+            end do
+            self%matrix(columns(i), columns(j)) = element
+            self%matrix(columns(j), columns(i)) = element
          end do
       end do
-   end subroutine add_row
+   end subroutine add_rows
 
    !> x ends as the best point found. If the first point fails, the status is its own and the cost is infinite.
    recursive subroutine minimise(problem, search, x, monitor, status)

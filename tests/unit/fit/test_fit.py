@@ -94,6 +94,27 @@ def test_observe_sees_an_input_from_the_moment_it_steps():
     assert result.p == pytest.approx([0.5]) and result.cost < 1e-15
 
 
+def test_observe_and_algebraic_states_see_a_step_at_a_measurement():
+    """Tenths do not add up exactly, and the last step falls on the end."""
+    t = np.arange(1, 6) / 10
+    y = 2 * np.exp(-0.7 * t) + [0, 0, 1, 1, 2]
+    stepped = dw.fit(decay(), (t, y), observe=lambda t, x, u, p: x + (t >= 0.3) + (t >= 0.5))
+    dae = dw.Problem(
+        lambda t, x, u, p: [-p[0] * x[0], x[1] - x[0] - u[0]], [2, 0], 1, parameters=dw.Free(1), algebraic=1
+    )
+    feed = dw.Signal([0, 0.3, 0.5], [0, 1, 2], kind="hold")
+    held = dw.fit(dae, dw.Experiment(t, y, inputs=feed), observe=lambda t, x, u, p: x[1])
+    assert [*stepped.p, *held.p] == pytest.approx([0.7, 0.7], rel=1e-6)
+
+
+def test_an_output_need_have_no_value_in_a_gap():
+    """The logarithm fails at t = 0 only, where the first output alone tells of x0."""
+    problem = dw.Problem(lambda t, x, u, p: [0, p[0]], [dw.Free(1), 0], 2, parameters=dw.Free(1))
+    data = dw.Experiment([0, 1, 2], [[3, np.nan], [np.nan, np.log(2)], [np.nan, np.log(4)]], sigma=0.1)
+    result = dw.fit(problem, data, observe=lambda t, x, u, p: [x[0], np.log(x[1])])
+    np.testing.assert_allclose([result.values, result.stderr], [[2, 3], [0.2 / np.sqrt(2), 0.1]], rtol=1e-6)
+
+
 def test_the_problems_controls_stand_in_for_missing_inputs():
     problem = dw.Problem(
         lambda t, x, u, p: p * u, [0], 2, intervals=2, controls=[dw.Control([1, -1])], parameters=[dw.Free(1)]

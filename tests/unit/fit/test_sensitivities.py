@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from fit_cases import TIMES
+from fit_cases import TIMES, decay, decay_data
 
 import dynowrap as dw
 from dynowrap._base.watch import Watch
 from dynowrap._fit import Fitter
 from dynowrap._fit.search import FittedModel, Recipe, Search
+from dynowrap._fit.study import Nodes
 
 FEED = dw.Signal([0, 1.1, 2.3, 4], [0, 1, -1, 0.5])
 P = [dw.Free(0.8), dw.Free(1.3), dw.Free(0.4)]
@@ -55,3 +56,26 @@ def test_sensitivities_match_differences_of_the_residuals(name, compile):
 
     expected = np.array([residuals(x + step) - residuals(x - step) for step in 1e-4 * np.eye(len(x))]).T / 2e-4
     np.testing.assert_allclose(jacobian, expected, atol=3e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("by_differences", [False, True])
+def test_segments_have_the_rows_of_the_closed_form(by_differences):
+    """x' = -k x from a free x0, cut at t = 2 and t = 4. The unknowns are k, x0 and the two nodes."""
+    k, starts, edges, stiffness = 0.7, np.array([2.0, 0.5, 0.25]), np.array([0.0, 2, 4]), 3.0
+    study = Fitter(decay(dw.Free(k), dw.Free(2)), decay_data()).study
+    run = study.runs[0]._replace(nodes=Nodes(edges[1:], starts[1:, None]))
+    recipe = Recipe(rtol=1e-10, by_differences=by_differences, stiffness=stiffness)
+    local = Search(FittedModel(study, [run], np.array([k, 2]), recipe)).evaluate(Watch(), differentiate=True)
+
+    def row(segment, t):
+        shape = np.exp(-k * (t - edges[segment]))
+        return np.r_[(edges[segment] - t) * starts[segment] * shape, shape * np.eye(3)[segment]]
+
+    segments, rows = np.searchsorted(edges, TIMES, "right") - 1, []
+    for segment in range(3):
+        rows += [row(segment, t) for t in TIMES[segments == segment]]
+        if segment < 2:
+            rows.append(stiffness / starts[1] * (row(segment, edges[segment + 1]) - np.eye(4)[segment + 2]))
+    np.testing.assert_allclose(local.jacobian, rows, atol=1e-6)
+    expected = starts[segments] * np.exp(-k * (TIMES - edges[segments]))
+    np.testing.assert_allclose(local.responses[0].values[:, 0], expected, rtol=1e-8)
