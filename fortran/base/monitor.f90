@@ -1,13 +1,21 @@
 !> Lets the host watch and end a long computation.
 module dynowrap_monitor
-   use dynowrap_kinds, only: wp
+   use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_status, only: status_aborted, status_ok
    implicit none (type, external)
    private
 
+   !> What an optimiser may know of an iteration besides the cost and the violation. NaN stands for unknown.
+   type, public :: figures_t
+      real(wp) :: stationarity = not_a_number, barrier = not_a_number, step = not_a_number
+      real(wp) :: regularisation = not_a_number, nodes = not_a_number
+   end type figures_t
+
    !> This base type never interrupts.
    type, public :: monitor_t
       integer :: verdict = status_ok  !! Once it is not `status_ok`, every later call returns it.
+      logical :: wants_figures = .false.
+      type(figures_t) :: figures      !! If they are wanted, set them before each `report`, which uses them up.
    contains
       procedure :: poll
       procedure :: report

@@ -4,7 +4,7 @@ module dynowrap_python_host
    use, intrinsic :: iso_fortran_env, only: int64
    use dynowrap_difference_model, only: difference_model_t
    use dynowrap_kinds, only: wp, all_finite
-   use dynowrap_monitor, only: monitor_t
+   use dynowrap_monitor, only: figures_t, monitor_t
    use dynowrap_status, only: status_ok, status_aborted, status_not_finite, status_stopped, status_time_limit
    implicit none (type, external)
    private
@@ -74,6 +74,7 @@ contains
 
       start = now()
       monitor%observer = observer
+      monitor%wants_figures = observer /= 0 .and. quiet_time <= 0
       monitor%deadline = start + time_left
       monitor%first_report = start + quiet_time
       monitor%next_check = start + seconds_between_signal_checks
@@ -102,7 +103,11 @@ contains
 
       time = now()
       if (self%observer /= 0 .and. self%verdict == status_ok .and. time >= self%first_report) then
-         call call_python(self%observer, iteration, [cost, violation], wants_stop, status)
+         associate (more => self%figures)  ! In the order of `dynowrap._base.observer.Figures`.
+            call call_python(self%observer, iteration, [cost, violation, more%stationarity, more%barrier, more%step, &
+                                                        more%regularisation, more%nodes], wants_stop, status)
+         end associate
+         self%figures = figures_t()
          if (status == status_aborted) then
             self%verdict = status_aborted
          else if (wants_stop(1) /= 0) then

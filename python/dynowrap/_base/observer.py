@@ -1,6 +1,7 @@
-"""Passes the iterations of a solve to the user's callback and to the progress bar."""
+"""Passes the iterations of a solve to the user's callback, the progress bar and the printed log."""
 
 from collections.abc import Callable
+from math import isnan, nan
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -19,6 +20,28 @@ class Progress(NamedTuple):
     seconds: float
 
 
+class Figures(NamedTuple):
+    """What a method may know of an iteration besides; NaN where it does not."""
+
+    stationarity: float = nan
+    barrier: float = nan
+    step: float = nan
+    regularisation: float = nan
+    nodes: float = nan
+
+
+_COLUMNS = {  # The width and the format of each.
+    "iteration": (9, "d"),
+    "cost": (16, ".8e"),
+    "violation": (11, ".2e"),
+    "stationarity": (14, ".2e"),
+    "barrier": (10, ".2e"),
+    "step": (10, ".2e"),
+    "regularisation": (16, ".2e"),
+    "nodes": (8, ".0f"),
+}
+
+
 class Observer:
     """The observer of a `Watch`. The bar opens at the first iteration after `bar_after` seconds."""
 
@@ -29,9 +52,12 @@ class Observer:
         self._callback, self._bar_after, self._sign = callback, bar_after, -1.0 if maximize else 1.0
         self._began = monotonic()
         self._bar: Any = None
+        self._headed_method: str | None = None
 
-    def __call__(self, iteration: int, cost: float, violation: float) -> bool:
+    def __call__(self, iteration: int, cost: float, violation: float, more: Figures | None = None) -> bool:
         progress = Progress(iteration, self._sign * cost, violation, self.method, monotonic() - self._began)
+        if self.verbose:
+            self._print(iteration, progress.cost, violation, *(more or Figures()))
         if progress.seconds >= self._bar_after:
             self._show(progress)
         if self._callback is None:
@@ -41,6 +67,14 @@ class Observer:
         except StopIteration:
             return True
         return answer is True or answer is np.True_
+
+    def _print(self, *values: float) -> None:
+        if self.method != self._headed_method:
+            self._headed_method = self.method
+            print(self.method, "".join(name.rjust(width) for name, (width, _) in _COLUMNS.items()), sep="\n")
+        cells = zip(values, _COLUMNS.values(), strict=True)
+        line = "".join(("" if isnan(value) else format(value, form)).rjust(width) for value, (width, form) in cells)
+        print(line.rstrip(), flush=True)
 
     def _show(self, progress: Progress) -> None:
         figures = f"cost {progress.cost:.6g}, violation {progress.violation:.1e}, {progress.seconds:.0f} s"

@@ -7,7 +7,9 @@ from time import monotonic
 import numpy as np
 from numpy.typing import NDArray
 
-Observer = Callable[[int, float, float], bool]
+from dynowrap._base.observer import Figures, Observer
+
+Listener = Callable[[int, float, float], bool]
 
 
 class Watch:
@@ -16,14 +18,17 @@ class Watch:
     One watch serves any number of Fortran calls, which share its clock. Keep it alive during each.
     """
 
-    def __init__(self, time_limit: float | None = None, observer: Observer | None = None, delay: float = 0.0) -> None:
+    def __init__(self, time_limit: float | None = None, observer: Listener | None = None, delay: float = 0.0) -> None:
         start = monotonic()
         self._deadline = math.inf if time_limit is None else start + time_limit
         self._first_report = start + delay
         self._observer = observer
 
     def __call__(self, iteration: int, figures: NDArray[np.float64]) -> float:
-        return float(self._observer is not None and self._observer(iteration, *figures.tolist()))
+        cost, violation, *more = figures.tolist()
+        if isinstance(self._observer, Observer):
+            return float(self._observer(iteration, cost, violation, Figures(*more)))
+        return float(self._observer is not None and self._observer(iteration, cost, violation))
 
     def arguments(self) -> tuple[int, float, float]:
         """The `observer`, `time_left` and `quiet_time` of `python_monitor`."""
