@@ -1,6 +1,7 @@
 !> Picks, among the builds of each kernel, the one for this processor.
 module dynowrap_dispatch
    use, intrinsic :: iso_c_binding, only: c_double, c_int
+   use dynowrap_stages, only: extents_t, stage_t
    implicit none (type, external)
    private
    public :: instruction_set, sweep_scalar, kernels
@@ -27,27 +28,32 @@ module dynowrap_dispatch
          real(c_double), intent(inout) :: r(n_registers), output(n_out, active)
       end subroutine sweep_interface
 
-      subroutine factor_interface(sizes, derivatives, renews, first_free, free, least_pivots, p, gains, pivots, &
+      subroutine factor_interface(most, stages, free, derivatives, variables, least_pivots, p, gains, pivots, &
                                   positive) bind(c)
-         import :: c_double, c_int
+         import :: c_double, c_int, extents_t, stage_t
          implicit none (type, external)
-         integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
-         real(c_double), intent(in) :: derivatives(sizes(4), sizes(1) + 1 + sizes(3), sizes(5)), least_pivots(sizes(3))
-         real(c_double), intent(inout) :: p(sizes(4), sizes(3), sizes(5))
-         real(c_double), intent(out) :: gains(sizes(4), sizes(6)), pivots(sizes(6))
+         type(extents_t), intent(in) :: most
+         type(stage_t), intent(in) :: stages(most%nodes)
+         integer(c_int), intent(in) :: free(most%n_free), variables(most%n, most%nodes)
+         real(c_double), intent(in) :: derivatives(most%ld, most%n_states + 1 + most%n, most%nodes)
+         real(c_double), intent(in) :: least_pivots(most%n_variables)
+         real(c_double), intent(inout) :: p(most%ld, most%n, most%nodes)
+         real(c_double), intent(out) :: gains(most%ld, most%n_free), pivots(most%n_free)
          integer(c_int), intent(out) :: positive
       end subroutine factor_interface
 
-      subroutine solve_interface(sizes, derivatives, renews, first_free, free, p, gains, pivots, defects, gradient, &
-                                 step, costates) bind(c)
-         import :: c_double, c_int
+      subroutine solve_interface(most, stages, free, derivatives, p, gains, pivots, defects, gradient, step, costates) &
+         bind(c)
+         import :: c_double, c_int, extents_t, stage_t
          implicit none (type, external)
-         integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
-         real(c_double), intent(in) :: derivatives(sizes(4), sizes(1) + 1 + sizes(3), sizes(5))
-         real(c_double), intent(in) :: p(sizes(4), sizes(3), sizes(5)), gains(sizes(4), sizes(6)), pivots(sizes(6))
-         real(c_double), intent(in) :: defects(sizes(1), sizes(5) - 1)
-         real(c_double), intent(inout) :: gradient(sizes(4), sizes(5))
-         real(c_double), intent(out) :: step(sizes(4), sizes(5)), costates(sizes(1), sizes(5) - 1)
+         type(extents_t), intent(in) :: most
+         type(stage_t), intent(in) :: stages(most%nodes)
+         integer(c_int), intent(in) :: free(most%n_free)
+         real(c_double), intent(in) :: derivatives(most%ld, most%n_states + 1 + most%n, most%nodes)
+         real(c_double), intent(in) :: p(most%ld, most%n, most%nodes), gains(most%ld, most%n_free), pivots(most%n_free)
+         real(c_double), intent(in) :: defects(most%n_states, most%nodes - 1)
+         real(c_double), intent(inout) :: gradient(most%ld, most%nodes)
+         real(c_double), intent(out) :: step(most%ld, most%nodes), costates(most%n_states, most%nodes - 1)
       end subroutine solve_interface
 
       subroutine product_interface(ld, inner, columns, a, b, c) bind(c)

@@ -1,48 +1,51 @@
 !> The Riccati recursion for a quadratic program over a chain of nodes.
 !>
-!> Node k has a vector of n unknowns. A linear map gives the first `n_states` of the next node; the rest are carried
-!> over, except that those past `n_lasting` are cut where the next node `renews` them. The unknowns listed in `free`
-!> for a node are chosen there, by symmetric elimination one at a time, so a pivot that is not positive shows at once
-!> that the reduced Hessian is not positive definite. Columns are padded with zeros to `ld`, a multiple of 8.
+!> Each node has its own size, and `stage_t` says how its entries depend on the node before. Its free entries are
+!> eliminated one at a time, so a pivot that is not positive shows at once that the reduced Hessian is not positive
+!> definite. Columns are padded with zeros to `ld`, a multiple of 8.
 !> A second build fixes `ld` at 8, which turns the loops of small problems into single vector operations.
 #ifndef LEADING
-#define LEADING sizes(4)
+#define LEADING most%ld
 #endif
 module dynowrap_riccati
    use, intrinsic :: iso_c_binding, only: c_int, wp => c_double
+   use dynowrap_stages, only: extents_t, stage_t
    implicit none (type, external)
    private
    public :: factor, solve, add_lower_product
 
    integer, parameter :: chunk = 8
 contains
-   !> `sizes` is (n_states, n_lasting, n, ld, nodes, free unknowns in all).
-   subroutine factor(sizes, derivatives, renews, first_free, free, least_pivots, p, gains, pivots, positive) &
+   subroutine factor(most, stages, free, derivatives, variables, least_pivots, p, gains, pivots, positive) &
       bind(c, name="dynowrap_riccati_factor_"//KERNEL_VARIANT)
-      integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
-      !> The first `n_states` columns of a node are the gradients of the next node's states.
-      real(wp), intent(in) :: derivatives(LEADING, sizes(1) + 1 + sizes(3), sizes(5))
-      real(wp), intent(in) :: least_pivots(sizes(3))
+      type(extents_t), intent(in) :: most
+      type(stage_t), intent(in) :: stages(most%nodes)
+      integer(c_int), intent(in) :: free(most%n_free), variables(most%n, most%nodes)
+      !> The first `n_states` columns of a node are the gradients of the next node's mapped entries.
+      real(wp), intent(in) :: derivatives(LEADING, most%n_states + 1 + most%n, most%nodes)
+      real(wp), intent(in) :: least_pivots(most%n_variables)
       !> In: the lower triangle of each node's Hessian. Out: the Hessian of the cost to go.
-      real(wp), intent(inout) :: p(LEADING, sizes(3), sizes(5))
-      real(wp), intent(out) :: gains(LEADING, sizes(6)), pivots(sizes(6))
+      real(wp), intent(inout) :: p(LEADING, most%n, most%nodes)
+      real(wp), intent(out) :: gains(LEADING, most%n_free), pivots(most%n_free)
       integer(c_int), intent(out) :: positive
-      real(wp) :: half(LEADING, sizes(3))
-      integer :: k, f, i, j, n_states, n, ld, n_kept
+      real(wp) :: half(LEADING, most%n)
+      integer :: k, f, i, j, n_mapped, n_kept, n, ld, rows
 
-      n_states = sizes(1)
-      n = sizes(3)
       ld = LEADING
       positive = 0
-      do k = sizes(5), 1, -1
-         if (k < sizes(5)) then
-            n_kept = merge(sizes(2), n, renews(k + 1) /= 0)
+      do k = most%nodes, 1, -1
+         n = stages(k)%n
+         rows = max(chunk, min(ld, n))
+         if (k < most%nodes) then
+            ! With the map M from this node to the next, half = M'P, and then the Hessian gains M'PM.
+            n_mapped = stages(k + 1)%n_mapped
+            n_kept = stages(k + 1)%n_kept
             do j = 1, n_kept
-               call keep_carried(ld, n_states, n_kept, p(:, j, k + 1), half(:, j))
+               call keep_carried(ld, n_mapped, n_kept, p(:, j, k + 1), half(:, j))
             end do
-            call add_product(ld, n_states, n_kept, .false., derivatives(:, :, k), p(:, :, k + 1), 1, ld, half)
-            call add_product(ld, n_states, n, .true., derivatives(:, :, k), half, ld, 1, p(:, :, k))
-            do i = n_states + 1, n_kept
+            call add_product(ld, rows, n_mapped, n_kept, .false., derivatives(:, :, k), p(:, :, k + 1), 1, ld, half)
+            call add_product(ld, rows, n_mapped, n, .true., derivatives(:, :, k), half, ld, 1, p(:, :, k))
+            do i = n_mapped + 1, n_kept
                p(i, :i, k) = p(i, :i, k) + half(:i, i)
             end do
          end if
@@ -51,9 +54,9 @@ contains
                p(i, j, k) = p(j, i, k)
             end do
          end do
-         do f = first_free(k), first_free(k + 1) - 1
+         do f = stages(k)%first_free, stages(k)%last_free
             pivots(f) = p(free(f), free(f), k)
-            if (.not. (pivots(f) > least_pivots(free(f)) .and. pivots(f) <= huge(pivots))) return
+            if (.not. (pivots(f) > least_pivots(variables(free(f), k)) .and. pivots(f) <= huge(pivots))) return
             call eliminate(ld, n, free(f), p(:, :, k), gains(:, f))
          end do
       end do
@@ -82,19 +85,19 @@ contains
       real(wp), intent(in) :: a(ld, inner), b(ld, inner)
       real(wp), intent(inout) :: c(ld, columns)
 
-      call add_product(ld, inner, columns, .true., a, b, ld, 1, c)
+      call add_product(ld, ld, inner, columns, .true., a, b, ld, 1, c)
    end subroutine add_lower_product
 
    !> C += AB, where B(i, j) lies at b(1 + (i - 1)*down + (j - 1)*across). `lower` skips chunks above the diagonal.
-   pure subroutine add_product(ld, inner, columns, lower, a, b, down, across, c)
-      integer, value :: ld, inner, columns, down, across
+   pure subroutine add_product(ld, rows, inner, columns, lower, a, b, down, across, c)
+      integer, value :: ld, rows, inner, columns, down, across
       logical, value :: lower
       real(wp), intent(in) :: a(ld, inner), b(1 + (inner - 1)*down + (columns - 1)*across)
       real(wp), intent(inout) :: c(ld, columns)
       real(wp) :: sums(chunk, 4)
       integer :: first, last, j, k, i, at
 
-      do first = 0, ld - 1, chunk
+      do first = 0, rows - 1, chunk
          last = columns
          if (lower) last = min(columns, first + chunk)
          do j = 1, last - 3, 4
@@ -174,48 +177,55 @@ contains
    end function inner_product
 
    !> The step, and the multipliers of the linear maps, whose constant terms are the `defects`.
-   subroutine solve(sizes, derivatives, renews, first_free, free, p, gains, pivots, defects, gradient, step, costates) &
+   subroutine solve(most, stages, free, derivatives, p, gains, pivots, defects, gradient, step, costates) &
       bind(c, name="dynowrap_riccati_solve_"//KERNEL_VARIANT)
-      integer(c_int), intent(in) :: sizes(6), renews(sizes(5)), first_free(sizes(5) + 1), free(sizes(6))
-      real(wp), intent(in) :: derivatives(LEADING, sizes(1) + 1 + sizes(3), sizes(5)), p(LEADING, sizes(3), sizes(5))
-      real(wp), intent(in) :: gains(LEADING, sizes(6)), pivots(sizes(6)), defects(sizes(1), sizes(5) - 1)
-      real(wp), intent(inout) :: gradient(LEADING, sizes(5))  !! Overwritten.
-      real(wp), intent(out) :: step(LEADING, sizes(5)), costates(sizes(1), sizes(5) - 1)
-      real(wp) :: ahead(LEADING), kept(LEADING), feedforward(sizes(6))
-      integer :: k, f, i, n_states, n, ld, n_kept
+      type(extents_t), intent(in) :: most
+      type(stage_t), intent(in) :: stages(most%nodes)
+      integer(c_int), intent(in) :: free(most%n_free)
+      real(wp), intent(in) :: derivatives(LEADING, most%n_states + 1 + most%n, most%nodes)
+      real(wp), intent(in) :: p(LEADING, most%n, most%nodes), gains(LEADING, most%n_free), pivots(most%n_free)
+      real(wp), intent(in) :: defects(most%n_states, most%nodes - 1)
+      real(wp), intent(inout) :: gradient(LEADING, most%nodes)  !! Overwritten.
+      real(wp), intent(out) :: step(LEADING, most%nodes), costates(most%n_states, most%nodes - 1)
+      real(wp) :: ahead(LEADING), kept(LEADING), feedforward(most%n_free)
+      integer :: k, before, f, i, n_mapped, n, ld
 
-      n_states = sizes(1)
-      n = sizes(3)
       ld = LEADING
-      do k = sizes(5) - 1, 1, -1
-         call keep_carried(ld, 0, ld, gradient(:, k + 1), ahead)
-         do i = 1, n_states
-            call add_multiple(ld, defects(i, k), p(:, i, k + 1), ahead)
-         end do
-         call keep_carried(ld, n_states, merge(sizes(2), n, renews(k + 1) /= 0), ahead, kept)
-         call add_multiple(ld, 1.0_wp, kept, gradient(:, k))
-         do i = 1, n_states
-            call add_multiple(ld, ahead(i), derivatives(:, i, k), gradient(:, k))
-         end do
-         do f = first_free(k), first_free(k + 1) - 1
+      do k = most%nodes, 1, -1
+         do f = stages(k)%first_free, stages(k)%last_free
             feedforward(f) = gradient(free(f), k)/pivots(f)
             call add_multiple(ld, -gradient(free(f), k), gains(:, f), gradient(:, k))
          end do
+         before = k - 1
+         if (before == 0) exit
+         n_mapped = stages(k)%n_mapped
+         call keep_carried(ld, 0, ld, gradient(:, k), ahead)
+         do i = 1, n_mapped
+            call add_multiple(ld, defects(i, before), p(:, i, k), ahead)
+         end do
+         call keep_carried(ld, n_mapped, stages(k)%n_kept, ahead, kept)
+         call add_multiple(ld, 1.0_wp, kept, gradient(:, before))
+         do i = 1, n_mapped
+            call add_multiple(ld, ahead(i), derivatives(:, i, before), gradient(:, before))
+         end do
       end do
       step(:, 1) = 0
-      do k = 1, sizes(5) - 1
-         do f = first_free(k + 1) - 1, first_free(k), -1
+      costates = 0
+      do k = 1, most%nodes
+         n = stages(k)%n
+         do f = stages(k)%last_free, stages(k)%first_free, -1
             step(free(f), k) = -feedforward(f) - inner_product(n, gains(:, f), step(:, k))
          end do
-         n_kept = merge(sizes(2), n, renews(k + 1) /= 0)
-         call keep_carried(ld, n_states, n_kept, step(:, k), step(:, k + 1))
-         do i = 1, n_states
+         if (k == most%nodes) exit
+         n_mapped = stages(k + 1)%n_mapped
+         call keep_carried(ld, n_mapped, stages(k + 1)%n_kept, step(:, k), step(:, k + 1))
+         do i = 1, n_mapped
             step(i, k + 1) = defects(i, k) + inner_product(n, derivatives(:, i, k), step(:, k))
          end do
-         do i = 1, n_kept
+         do i = 1, stages(k + 1)%n_kept
             call add_multiple(ld, step(i, k + 1), p(:, i, k + 1), gradient(:, k + 1))
          end do
-         costates(:, k) = gradient(:n_states, k + 1)
+         costates(:n_mapped, k) = gradient(:n_mapped, k + 1)
       end do
    end subroutine solve
 end module dynowrap_riccati

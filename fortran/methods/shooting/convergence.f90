@@ -1,11 +1,13 @@
 !> Interior point iterations on a mesh that is reviewed as they converge.
 module dynowrap_shooting_convergence
    use dynowrap_fine_steps, only: is_worth_retracing
-   use dynowrap_interior_point, only: interior_point_t
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, met_by_growth, no_detail
-   use dynowrap_shooting_review, only: first_goal, look_for_jumps, move_pins, review
+   use dynowrap_shooting_constants, only: acceptable, equality_slack, final_overlap, first_goal, &
+      first_goal_without_paths, least_progress, max_rounds, passing_overlap, path_gain, review_period, steadiness, &
+      suspect_costless_growth, suspect_growth, tightening, tightest_tolerance
+   use dynowrap_shooting_review, only: look_for_jumps, move_pins, review
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_infeasible, status_max_iterations, status_ok, status_stalled, &
                               status_unbounded
@@ -14,10 +16,15 @@ module dynowrap_shooting_convergence
    private
    public :: converge, confirm_growth
 
-   real(wp), parameter :: acceptable = 100      !! Tolerances of error that pass when iterating no longer helps.
-   real(wp), parameter :: equality_slack = 100  !! Path equalities may miss by this many rtol between their nodes.
-   real(wp), parameter :: suspect_growth = 1.0e4_wp, suspect_costless_growth = 1.0e2_wp
-   integer, parameter :: review_period = 10, max_reviews = 40
+   !> When the optimiser is to stop for the next review, and how it last did.
+   type :: schedule_t
+      real(wp) :: goal = 0
+      integer :: next_review = 0  !! The iteration at which it pauses, short of its goal.
+      integer :: rounds = 0       !! Its stops other than pauses.
+      integer :: ending = status_ok
+      logical :: paused = .false., converged = .false.
+      real(wp) :: reviewed_error = huge(1.0_wp)
+   end type schedule_t
 contains
    !> Go on from a resumed iterate. Success means that the optimality conditions hold on a mesh that passed all checks.
    recursive subroutine converge(self, program, switches, monitor, status)
@@ -26,67 +33,103 @@ contains
       type(switches_t), intent(inout) :: switches
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
-      real(wp) :: goal, previous_error
-      integer :: ending, reviews, next_review
-      logical :: changed, converged
+      type(schedule_t) :: schedule
+      logical :: changed
 
-      associate (optimiser => self%optimiser, settings => self%settings)
-         goal = max(min(first_goal, optimiser%problem%gap(program)), settings%tolerance)
-         ! Nodes that are added for accuracy barely move the solution, so they can wait; those on paths cannot.
-         if (.not. program%has_paths()) goal = max(min(goal, first_goal/100), settings%tolerance)
-         if (self%has_proven_mesh .or. is_worth_retracing(program)) goal = settings%tolerance
-         next_review = optimiser%iterations + merge(1, review_period, self%reviews_early)
-         previous_error = huge(goal)
-         reviews = 0
-         do while (reviews < max_reviews)
-            call optimiser%run(program, goal, min(settings%max_iterations, &
-                                                  next_stop(program, optimiser, next_review)), &
-                               monitor, ending)
-            call program%store(optimiser%problem, self%iterate)
-            status = ending
-            if (must_unwind(ending)) return
-            if (ending == status_max_iterations .and. optimiser%iterations >= settings%max_iterations) then
-               call look_for_jumps(self, program, switches)
-               return
-            end if
-            call move_pins(self, program, merge(0.25_wp, 1.0e-7_wp, ending == status_max_iterations), changed, status)
-            if (status /= status_ok) return
-            if (changed .and. ending /= status_max_iterations) reviews = reviews + 1
-            if (changed .or. (ending == status_max_iterations .and. optimiser%iterations < next_review)) cycle
-
-            converged = optimiser%error <= acceptable*settings%tolerance .and. .not. optimiser%problem%restoring
-            if (ending == status_max_iterations) converged = converged .and. optimiser%error > previous_error/10
-            if (converged .and. ending /= status_ok) goal = settings%tolerance
-            converged = converged .or. ending == status_ok
-            previous_error = optimiser%error
-            call review(self, program, switches, converged, changed, status)
-            if (status /= status_ok) return
-            self%reviews_early = self%reviews_early .or. (changed .and. .not. converged)
-            next_review = optimiser%iterations + review_period
-            if (self%reviews_early .and. optimiser%error > first_goal) next_review = optimiser%iterations + 1
-            if (ending == status_unbounded) then
-               ! The cost may only be feeding on the errors of steps that are too long.
-               status = merge(status_stalled, status_unbounded, changed)
-               return
-            end if
-            if (ending /= status_max_iterations) reviews = reviews + 1
-            if (converged) then
-               if (goal <= settings%tolerance .and. .not. changed) exit
-               goal = settings%tolerance
-               if (self%paths%cuts%n > 0) goal = max(goal, min(first_goal, self%paths%inequalities)/10)
-            else if (ending /= status_max_iterations .and. .not. changed) then
-               status = ending
-               return
-            end if
-         end do
-         if (reviews >= max_reviews) then
-            status = status_stalled
-         else if (self%paths%equalities > equality_slack*settings%rtol) then
-            status = status_infeasible
-            self%detail = equality_between_nodes
+      schedule = first_schedule(self, program)
+      do while (schedule%rounds < max_rounds)
+         call optimise(self, program, schedule, monitor)
+         status = schedule%ending
+         if (must_unwind(status)) return
+         if (schedule%paused .and. self%optimiser%iterations >= self%settings%max_iterations) then
+            call look_for_jumps(self, program, switches)  ! The likeliest reason, and one that the user can act on.
+            return
          end if
-      end associate
+         call move_pins(self, program, merge(passing_overlap, final_overlap, schedule%paused), changed, status)
+         if (status /= status_ok) return
+         if (changed .or. (schedule%paused .and. self%optimiser%iterations < schedule%next_review)) cycle
+
+         call judge_convergence(self, schedule)
+         call review(self, program, switches, schedule%converged, changed, status)
+         if (status /= status_ok) return
+         status = failure(schedule, changed)
+         if (status /= status_ok) return
+         if (schedule%converged .and. schedule%goal <= self%settings%tolerance .and. .not. changed) exit
+         call plan_next_round(self, schedule, changed)
+      end do
+      if (schedule%rounds >= max_rounds) then
+         status = status_stalled
+      else if (self%paths%equalities > equality_slack*self%settings%rtol) then
+         status = status_infeasible
+         self%detail = equality_between_nodes
+      end if
    end subroutine converge
+
+   !> Converging fully on a mesh that will change is wasted, unless it is unlikely to change or dear to review.
+   pure type(schedule_t) function first_schedule(self, program) result(schedule)
+      type(attempt_t), intent(in) :: self
+      type(transcription_t), intent(in) :: program
+
+      schedule%goal = min(merge(first_goal, first_goal_without_paths, program%has_paths()), &
+                          self%optimiser%problem%gap(program))
+      if (self%has_proven_mesh .or. is_worth_retracing(program)) schedule%goal = 0
+      schedule%goal = max(schedule%goal, self%settings%tolerance)
+      schedule%next_review = self%optimiser%iterations + merge(1, review_period, self%reviews_early)
+   end function first_schedule
+
+   !> Iterate on the present mesh until the goal, a failure or a pause.
+   recursive subroutine optimise(self, program, schedule, monitor)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      type(schedule_t), intent(inout) :: schedule
+      class(monitor_t), intent(inout) :: monitor
+      integer :: last
+
+      last = schedule%next_review
+      ! While grid points can cross pins, every iterate needs a look.
+      if (program%plan%moving .and. size(program%plan%pins) > 0) last = self%optimiser%iterations + 1
+      call self%optimiser%run(program, schedule%goal, min(self%settings%max_iterations, last), monitor, schedule%ending)
+      call program%store(self%optimiser%problem, self%iterate)
+      schedule%paused = schedule%ending == status_max_iterations
+      if (.not. schedule%paused) schedule%rounds = schedule%rounds + 1
+   end subroutine optimise
+
+   !> Rounding can keep the error just above the tolerance, so an acceptable one passes once iterating no longer helps.
+   pure subroutine judge_convergence(self, schedule)
+      type(attempt_t), intent(in) :: self
+      type(schedule_t), intent(inout) :: schedule
+      logical :: passes
+
+      passes = self%optimiser%error <= acceptable*self%settings%tolerance .and. .not. self%optimiser%problem%restoring
+      if (schedule%paused) passes = passes .and. self%optimiser%error > schedule%reviewed_error/least_progress
+      if (passes .and. schedule%ending /= status_ok) schedule%goal = self%settings%tolerance
+      schedule%converged = passes .or. schedule%ending == status_ok
+      schedule%reviewed_error = self%optimiser%error
+   end subroutine judge_convergence
+
+   !> The optimiser's failure stands only on a mesh that the review left alone; otherwise the mesh may be to blame.
+   pure integer function failure(schedule, mesh_changed) result(status)
+      type(schedule_t), intent(in) :: schedule
+      logical, intent(in) :: mesh_changed
+
+      status = merge(status_ok, schedule%ending, schedule%converged .or. schedule%paused .or. mesh_changed)
+      ! A cost that has fed on the errors of long steps leaves an iterate too far out to go on from.
+      if (schedule%ending == status_unbounded) status = merge(status_stalled, status_unbounded, mesh_changed)
+   end function failure
+
+   pure subroutine plan_next_round(self, schedule, mesh_changed)
+      type(attempt_t), intent(inout) :: self
+      type(schedule_t), intent(inout) :: schedule
+      logical, intent(in) :: mesh_changed
+
+      ! A mesh that failed even a rough review has misled the iterations, and may again while their steps are long.
+      if (mesh_changed .and. .not. schedule%converged) self%reviews_early = .true.
+      schedule%next_review = self%optimiser%iterations &
+                             + merge(1, review_period, self%reviews_early .and. self%optimiser%error > first_goal)
+      if (.not. schedule%converged) return
+      schedule%goal = self%settings%tolerance
+      if (self%paths%cuts%n > 0) schedule%goal = max(schedule%goal, min(first_goal, self%paths%inequalities)/path_gain)
+   end subroutine plan_next_round
 
    !> Tolerances are relative, so constraints that cannot hold, as at a resonance, seem to once the states are large
    !> enough. If they have grown greatly, converge further: a true solution stays where it is.
@@ -106,24 +149,16 @@ contains
                           *scales%first_w(:program%n_states)
       end associate
       if (program%constraints%n == program%constraints%n_bounds .or. .not. any(grown)) return
-      self%settings%rtol = max(self%settings%rtol/100, min(self%settings%rtol, 1.0e-11_wp))
-      self%settings%tolerance = max(self%settings%tolerance/100, min(self%settings%tolerance, 1.0e-11_wp))
+      associate (rtol => self%settings%rtol, tolerance => self%settings%tolerance)
+         rtol = max(rtol/tightening, min(rtol, tightest_tolerance))
+         tolerance = max(tolerance/tightening, min(tolerance, tightest_tolerance))
+      end associate
       self%optimiser%tolerance = self%settings%tolerance
       call converge(self, program, switches, monitor, status)
       if (must_unwind(status) .or. self%detail /= no_detail) return
-      if (any(grown .and. abs(maxval(abs(self%iterate%w(:program%n_states, :)), 2) - before) > before/10)) then
+      if (any(grown .and. abs(maxval(abs(self%iterate%w(:program%n_states, :)), 2) - before) > before/steadiness)) then
          status = status_infeasible
          self%detail = met_by_growth
       end if
    end subroutine confirm_growth
-
-   !> While grid points can cross pins, every iterate needs a look.
-   pure integer function next_stop(program, optimiser, next_review)
-      type(transcription_t), intent(in) :: program
-      type(interior_point_t), intent(in) :: optimiser
-      integer, intent(in) :: next_review
-
-      next_stop = next_review
-      if (program%plan%moving .and. size(program%plan%pins) > 0) next_stop = optimiser%iterations + 1
-   end function next_stop
 end module dynowrap_shooting_convergence

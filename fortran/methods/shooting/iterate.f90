@@ -26,7 +26,8 @@ module dynowrap_shooting_iterate
       procedure :: add
    end type cuts_t
 
-   real(wp), parameter :: same_fraction = 1.0e-9_wp
+   real(wp), parameter :: same_fraction = 1.0e-9_wp  !! Nodes of two meshes that are closer are one.
+   integer, parameter :: first_room = 64              !! For cuts; it doubles when full.
 contains
    pure type(iterate_t) function blank_iterate(nodes, ld, n_states, n_rows) result(iterate)
       type(node_t), intent(in) :: nodes(:)
@@ -43,8 +44,8 @@ contains
       real(wp), intent(in) :: fraction, states(:)
 
       if (.not. allocated(self%steps)) then
-         allocate (self%steps(64), source=0)
-         allocate (self%fractions(64), self%states(size(states), 64), source=0.0_wp)
+         allocate (self%steps(first_room), source=0)
+         allocate (self%fractions(first_room), self%states(size(states), first_room), source=0.0_wp)
       else if (self%n == size(self%steps)) then
          self%steps = [self%steps, self%steps]
          self%fractions = [self%fractions, self%fractions]
@@ -56,6 +57,7 @@ contains
       self%states(:, self%n) = states
    end subroutine add
 
+   !> A new node gets interpolated costates and no multipliers, which the optimiser takes for new constraints.
    pure subroutine split(self, cuts)
       class(iterate_t), intent(inout) :: self
       type(cuts_t), intent(in) :: cuts

@@ -9,7 +9,7 @@ module dynowrap_shooting_mesh
    !> A node's time is clock(1) + clock(2)*start + clock(3)*length, from the start and length of its control interval.
    !> So when the grid moves, some nodes move with it while those pinned to a time stay.
    type, public :: node_t
-      integer :: interval = 1, pin = 0
+      integer :: interval = 1, pin = 0  !! A pin is a fixed time that needs a node; this is its index, or 0.
       real(wp) :: clock(clock_size) = 0, span(clock_size) = 0  !! `span` leads to the end of the node's step.
       logical :: opens = .false., closes = .false.             !! The first and the last step of an interval.
       logical :: on_path = .true., collocates = .false.        !! Whether path inequalities and equalities apply.
@@ -26,7 +26,7 @@ module dynowrap_shooting_mesh
       logical, allocatable :: collocates(:)      !! and imposes the path equalities at some.
    end type plan_t
 
-   real(wp), parameter :: same_time = 1.0e-11_wp
+   real(wp), parameter :: same_time = 1.0e-11_wp  !! Of an interval. A shorter step would be rounding noise.
 contains
    pure real(wp) function time_of(node, grid)
       type(node_t), intent(in) :: node

@@ -1,5 +1,6 @@
 core_sources += files(
   'attempt.f90',
+  'constants.f90',
   'continuation.f90',
   'convergence.f90',
   'fine_steps.f90',

@@ -3,6 +3,8 @@ module dynowrap_shooting_refinement
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_explicit, scheme_radau
+   use dynowrap_shooting_constants, only: accumulation, cost_share, far_off, hopeless_ratio, least_error, least_range, &
+      linear_ratio, max_parts, parts_exponent, rounding, small_target, target_margin, tightest_share
    use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_sampling, only: batch, halving_errors, states_within
    use dynowrap_shooting_simulation, only: many_steps, stability_bound
@@ -10,16 +12,6 @@ module dynowrap_shooting_refinement
    implicit none (type, external)
    private
    public :: accumulated_error, allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff
-
-   !> The accumulated error may be this many tolerances.
-   real(wp), parameter :: accumulation = 3
-   real(wp), parameter :: cost_share = 0.03_wp  !! The cost is the figure that people compare, so it is held tighter.
-   !> Unstable dynamics magnify errors without limit, so steps are never held tighter than this share of the tolerance.
-   real(wp), parameter :: tightest_share = 1.0e-5_wp
-   !> An explicit step this far off says less about its inside than the chord does.
-   real(wp), parameter :: far_off = 1.0e5_wp
-   real(wp), parameter :: least_error = 1.0e-13_wp  !! Rounding hides smaller ones.
-   integer, parameter :: max_parts = 6
 contains
    !> For the states, relative to the range that each covers, and for the cost.
    pure function allowed_errors(program, problem, rtol, atol) result(allowed)
@@ -33,9 +25,9 @@ contains
          do i = 1, program%n_states
             low = minval(problem%point%w(i, :))
             high = maxval(problem%point%w(i, :))
-            allowed(i) = atol + rtol*max(high - low, 1.0e-2_wp*scales%w(i)) + 1.0e-2_wp*least_error*max(high, -low)
+            allowed(i) = atol + rtol*max(high - low, least_range*scales%w(i)) + rounding*max(high, -low)
          end do
-         allowed(program%n_states + 1) = rtol*min(scales%cost, max(abs(problem%point%cost), 1.0e-2_wp*scales%cost))
+         allowed(program%n_states + 1) = rtol*min(scales%cost, max(abs(problem%point%cost), least_range*scales%cost))
       end associate
    end function allowed_errors
 
@@ -67,18 +59,18 @@ contains
       do k = 1, size(ratios)
          if (all_finite(errors(:, k))) ratios(k) = maxval(abs(errors(:, k))/allowed)
       end do
-      if (.not. accumulate .or. maxval(ratios) > 1.0e3_wp) return
+      if (.not. accumulate .or. maxval(ratios) > linear_ratio) return
       do k = 1, size(ratios)
          ! Where a state has grown small, its errors show only in what they do to the optimal cost.
          ratios(k) = max(ratios(k), min(abs(sum(errors(:program%n_states, k)*problem%costates(:, k))) &
-                                        /allowed(program%n_states + 1), 1.0e3_wp))
+                                        /allowed(program%n_states + 1), linear_ratio))
       end do
       call hold_small_targets(program, problem, errors, rtol, ratios)
       excess = accumulated_error(program, problem, errors, allowed)
       if (excess > 1) ratios = ratios/max(min(1.0_wp, maxval(ratios)/(2*excess)), tightest_share, least_error/rtol)
    end function error_ratios
 
-   !> A state that an equality pins far below its range must keep its relative accuracy on the way down.
+   !> A state that an equality holds far below its range must keep its relative accuracy on the way down.
    pure subroutine hold_small_targets(program, problem, errors, rtol, ratios)
       type(transcription_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
@@ -93,8 +85,8 @@ contains
             i = constraints%columns(constraints%first(c))
             if (i > program%steps%shape%n_ode .or. constraints%slopes(constraints%first(c)) == 0) cycle
             target = problem%constraint_sizes(c)/abs(constraints%slopes(constraints%first(c)))
-            if (target > 1.0e-2_wp*problem%scales%w(i)) cycle
-            ratios = max(ratios, abs(errors(i, :))/(rtol*max(abs(w(i, :last)), abs(w(i, 2:)), target/100)))
+            if (target > small_target*problem%scales%w(i)) cycle
+            ratios = max(ratios, abs(errors(i, :))/(rtol*max(abs(w(i, :last)), abs(w(i, 2:)), target/target_margin)))
          end do
       end associate
    end subroutine hold_small_targets
@@ -116,7 +108,7 @@ contains
                carried(i) = errors(i, k) + sum(program%derivatives(:n, i, k)*before)
             end do
             worst = max(worst, maxval(abs(carried)/allowed(:n)))
-            if (worst > 1.0e30_wp) exit
+            if (worst > hopeless_ratio) exit
          end do
       end associate
       worst = worst/accumulation
@@ -133,7 +125,7 @@ contains
       associate (n => program%steps%shape%n_ode)
          do k = 1, size(ratios)
             if (ratios(k) <= 1) cycle
-            parts = ceiling(min((2*min(ratios(k), 1.0e30_wp))**0.18_wp, real(max_parts, wp)))
+            parts = ceiling(min((2*min(ratios(k), hopeless_ratio))**parts_exponent, real(max_parts, wp)))
             do part = 1, parts - 1
                fraction = real(part, wp)/parts
                call cuts%add(k, fraction, (1 - fraction)*w(:n, k) + fraction*w(:n, k + 1))
@@ -147,7 +139,7 @@ contains
                if (.not. all_finite(integrated(:, k))) cycle
                if (program%steps%scheme == scheme_radau) then
                   cuts%states(:, k) = integrated(:, k)
-               else if (ratios(step) < far_off) then
+               else if (ratios(step) < far_off) then  ! Spread the step's defect over its parts.
                   cuts%states(:, k) = integrated(:, k) + cuts%fractions(k)*(w(:n, step + 1) - program%ends(:n, step))
                end if
             end associate
@@ -155,6 +147,7 @@ contains
       end associate
    end function error_cuts
 
+   !> Whether stability, not accuracy, limits the worst step, and explicit steps that short would be too many.
    logical function has_turned_stiff(program, ratios)
       type(transcription_t), intent(inout) :: program
       real(wp), intent(in) :: ratios(:)

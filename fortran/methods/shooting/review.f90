@@ -4,6 +4,8 @@ module dynowrap_shooting_review
    use dynowrap_kinds, only: wp
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, interval_table, rates_jump
+   use dynowrap_shooting_constants, only: fine_slack, first_goal, max_cuts_in_a_row, path_gain, rough_rtol, &
+                                          settling_passes, stage_floor
    use dynowrap_shooting_iterate, only: iterate_t
    use dynowrap_shooting_mesh, only: pins_are_in_place
    use dynowrap_shooting_refinement, only: accumulated_error, allowed_errors, error_cuts, error_ratios, &
@@ -15,11 +17,6 @@ module dynowrap_shooting_review
    implicit none (type, external)
    private
    public :: move_pins, review, look_for_jumps
-
-   real(wp), parameter, public :: first_goal = 1.0e-3_wp  !! The mesh is judged in full once the error is this small.
-   real(wp), parameter :: rough_rtol = 1.0e-2_wp          !! Before that, it is only kept from being wrong.
-   real(wp), parameter :: fine_slack = 10                 !! Retraced steps are improved by their own error estimates.
-   integer, parameter :: max_cuts_in_a_row = 8, settling_passes = 4
 contains
    !> Put each pinned node back into the interval that now contains its time.
    subroutine move_pins(self, program, slack, changed, status)
@@ -47,6 +44,7 @@ contains
       call self%resume(program, status)
    end subroutine move_pins
 
+   !> Cut the steps that are too long and, `in_full`, add nodes where a path constraint fails between them.
    subroutine review(self, program, switches, in_full, changed, status)
       type(attempt_t), intent(inout) :: self
       type(transcription_t), intent(inout) :: program
@@ -57,7 +55,7 @@ contains
 
       changed = .false.
       associate (problem => self%optimiser%problem)
-         program%steps%floor = 1.0e-3_wp*problem%scales%w(:size(program%steps%floor))
+         program%steps%floor = stage_floor*problem%scales%w(:size(program%steps%floor))
          if (in_full .or. self%optimiser%errors%feasibility < first_goal) call look_for_jumps(self, program, switches)
          status = status_stalled
          if (self%detail == rates_jump) return
@@ -66,7 +64,8 @@ contains
          if (in_full) self%paths = check_paths(program, problem%scales%rows, self%settings%rtol)
          if (in_full .and. self%paths%cuts%n > 0) then
             changed = .true.
-            call problem%set_gap(program, max(problem%gap(program), min(self%paths%inequalities, first_goal)/10))
+            ! The new constraints are violated, and a narrow barrier would jam the steps that mend them.
+            call problem%set_gap(program, max(problem%gap(program), min(self%paths%inequalities, first_goal)/path_gain))
             call self%iterate%split(self%paths%cuts)
             call self%load(program, status)
          end if
@@ -74,6 +73,7 @@ contains
       if (status == status_ok .and. changed) call self%optimiser%resume(program, .false., status)
    end subroutine review
 
+   !> Rates that jump with the state are beyond this method, and no finer mesh would help.
    subroutine look_for_jumps(self, program, switches)
       type(attempt_t), intent(inout) :: self
       type(transcription_t), intent(inout) :: program
@@ -119,7 +119,7 @@ contains
          if (status == status_ok) call self%load(program, status)
          if (status /= status_ok) return
          finite = .true.
-         ! Each pass settles the fast states one node further, and costs little beside a Newton step of a large system.
+         ! Further passes cost little beside a Newton step of a large system.
          do pass = 1, merge(settling_passes, 1, retraces)
             if (finite) call program%relax(self%optimiser%problem%point, finite)
          end do

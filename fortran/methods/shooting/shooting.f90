@@ -7,6 +7,7 @@ module dynowrap_multiple_shooting
    use dynowrap_monitor, only: monitor_t, patient_monitor_t
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
+   use dynowrap_shooting_constants, only: conflict_share, max_restarts, second_start_iterations
    use dynowrap_shooting_convergence, only: confirm_growth, converge
    use dynowrap_shooting_knots, only: hermite_knots
    use dynowrap_shooting_simulation, only: choose_scheme, failure_t, simulate
@@ -16,11 +17,6 @@ module dynowrap_multiple_shooting
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-
-   !> A row whose multipliers weigh this share of the heaviest's takes part in a conflict.
-   real(wp), parameter :: conflict_share = 1.0e-3_wp
-   integer, parameter :: max_restarts = 2  !! From a simulation of the controls at which an attempt stalled.
-   integer, parameter :: second_start_iterations = 60
 
    type, public :: result_t
       integer :: status = status_ok, detail = no_detail, iterations = 0
@@ -40,6 +36,7 @@ module dynowrap_multiple_shooting
       procedure :: solve
    end type shooting_t
 contains
+   !> Try each source of first states in turn, until one ends in a way that no other could change.
    recursive subroutine solve(self, guess, settings, monitor)
       class(shooting_t), intent(inout) :: self
       type(guess_t), intent(in) :: guess
@@ -167,6 +164,7 @@ contains
       call describe(self%program, attempt, result%status == status_ok, result)
    end subroutine make_attempt
 
+   !> At a point of least infeasibility, the constraints that pull against each other have the large multipliers.
    pure subroutine name_conflict(program, attempt, conflict)
       type(transcription_t), intent(in) :: program
       type(attempt_t), intent(in) :: attempt

@@ -1,13 +1,15 @@
-!> An optimal control problem on one mesh, as a staged program.
+!> An optimal control problem on one mesh, as a staged program of one phase.
 module dynowrap_transcription
    use dynowrap_barrier_problem, only: barrier_problem_t
-   use dynowrap_kinds, only: wp, all_finite, is_finite
+   use dynowrap_kinds, only: wp, all_finite, infinity, is_finite
    use dynowrap_lane_steps, only: clock_size, lane_steps_t, scheme_radau
    use dynowrap_memory, only: can_allocate
    use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
+   use dynowrap_shooting_constants, only: max_numbers, numbers_per_constraint, numbers_per_entry, numbers_per_pair, &
+                                          share_by_count, share_by_length
    use dynowrap_shooting_iterate, only: blank_iterate, iterate_t
    use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
-   use dynowrap_staged_program, only: point_t, staged_program_t
+   use dynowrap_staged_program, only: phase_t, point_t, staged_program_t
    use dynowrap_status, only: status_ok, status_too_large
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
@@ -16,7 +18,6 @@ module dynowrap_transcription
    !> A node's data: clock, span, whether it closes its interval, the interval's index from 0, and its start and length
    !> at the guess. The fixed parameters follow. `dynowrap._engines.shooting.node` reads them in this order.
    integer, parameter, public :: n_node_data = 2*clock_size + 4
-   real(wp), parameter :: max_numbers = 1.0e9_wp
 
    type, extends(staged_program_t), public :: transcription_t
       class(lane_steps_t), allocatable :: steps
@@ -24,6 +25,7 @@ module dynowrap_transcription
       type(traced_model_t), pointer :: residuals => null()  !! Of the algebraic equations, if any.
       type(plan_t) :: plan
       logical :: discrete = .false.
+      integer :: n_lasting = 0     !! Where the parameters end in w.
       integer :: length_entry = 0  !! Where w has the length of the interval, if the grid moves.
       !> Of this solve: the guessed grid, the fixed parameters, and the bounds (n, intervals) on entries where they are
       !> chosen. Equal bounds fix an entry.
@@ -31,11 +33,11 @@ module dynowrap_transcription
       type(node_t), allocatable :: mesh(:)
       real(wp), allocatable :: columns(:, :), ends(:, :)  !! Of `steps`, at the point evaluated last.
       integer :: not_finite_node = 0
-      integer, allocatable, private :: slots(:)
+      integer, allocatable, private :: slots(:)  !! Each constraint's place among its node's multipliers in an iterate.
    contains
-      procedure :: evaluate, relax, differentiate
+      procedure :: evaluate_phase, differentiate_phase, relax
       procedure, non_overridable :: has_paths, has_room_for, grid_of, grid_of_table, write_data, base_iterate
-      procedure, non_overridable :: load, store, chosen_from
+      procedure, non_overridable :: load, store
    end type transcription_t
 contains
    pure logical function has_paths(self)
@@ -98,15 +100,6 @@ contains
       iterate%w(:self%n_states, size(iterate%nodes)) = table(:self%n_states, size(table, 2))
    end function base_iterate
 
-   !> The first entry that a node can choose; it can choose those after it too.
-   pure integer function chosen_from(self, node, k)
-      class(transcription_t), intent(in) :: self
-      type(node_t), intent(in) :: node
-      integer, intent(in) :: k
-
-      chosen_from = merge(1, merge(self%n_lasting, self%n, node%opens) + 1, k == 1)
-   end function chosen_from
-
    !> Whether a solve on so many nodes fits in memory. Most arrays are allocated by assignment, which cannot fail
    !> softly.
    logical function has_room_for(self, nodes)
@@ -114,10 +107,10 @@ contains
       integer, intent(in) :: nodes
       real(wp) :: numbers
 
-      numbers = real(nodes, wp)*(self%ld*(self%n_states + 2*self%n + 60.0_wp) + 4*self%steps%height &
-                                 + 60*self%n_rows)
+      numbers = real(nodes, wp)*(self%ld*(self%n_states + 2*self%n + numbers_per_entry) + 4*self%steps%height &
+                                 + numbers_per_entry*self%n_rows)
       has_room_for = numbers <= max_numbers
-      if (has_room_for) has_room_for = can_allocate(numbers + 100.0_wp*self%n**2)
+      if (has_room_for) has_room_for = can_allocate(numbers + numbers_per_pair*self%n**2)
    end function has_room_for
 
    !> Become the program of an iterate's mesh, and hand its values to the problem.
@@ -127,34 +120,21 @@ contains
       type(barrier_problem_t), intent(inout) :: problem
       integer, intent(out) :: status
       real(wp) :: grid(size(self%first_grid))
-      integer :: k, error
+      integer :: k
 
       status = status_too_large
       self%mesh = iterate%nodes
-      self%nodes = size(iterate%nodes)
-      if (.not. self%has_room_for(self%nodes)) return
-      if (allocated(self%derivatives)) then
-         if (size(self%derivatives, 3) /= self%nodes) deallocate (self%derivatives)
-      end if
-      error = 0
-      if (.not. allocated(self%derivatives)) then
-         allocate (self%derivatives(self%ld, self%n_states + 1 + self%n, self%nodes), stat=error)
-      end if
-      if (error /= 0) return
-      self%derivatives = 0
+      if (self%has_room_for(size(self%mesh))) call list_constraints(self, status)
+      if (status /= status_ok) return
       if (allocated(self%columns)) deallocate (self%columns, self%ends)
       allocate (self%columns(self%steps%height, self%nodes), self%ends(self%n_states + 1, self%nodes - 1), &
                 source=0.0_wp)
       grid = self%grid_of(iterate%nodes, iterate%w)
       self%shares = [(abs(duration_of(iterate%nodes(k), grid)), k=1, self%nodes)]
-      self%shares = 0.9_wp*self%shares/max(sum(self%shares), tiny(1.0_wp)) + 0.1_wp/self%nodes
-      self%renews = merge(1, 0, iterate%nodes%opens)
+      self%shares = share_by_length*self%shares/max(sum(self%shares), tiny(1.0_wp)) + share_by_count/self%nodes
       do k = 1, self%nodes
          call self%write_data(iterate%nodes(k), self%columns(:, k))
       end do
-      call list_free_entries(self)
-      call list_constraints(self, status)
-      if (status /= status_ok) return
 
       associate (constraints => self%constraints)
          problem%multipliers = [(iterate%multipliers(self%slots(k), constraints%node(k)), k=1, constraints%n)]
@@ -184,51 +164,34 @@ contains
       end do
    end subroutine store
 
-   pure subroutine list_free_entries(self)
-      type(transcription_t), intent(inout) :: self
-      integer :: free(size(self%lower)), first(self%nodes + 1), k, i
-
-      first(1) = 1
-      do k = 1, self%nodes
-         first(k + 1) = first(k)
-         do i = self%n, self%chosen_from(self%mesh(k), k), -1
-            if (self%lower(i, self%mesh(k)%interval) == self%upper(i, self%mesh(k)%interval)) cycle
-            free(first(k + 1)) = i
-            first(k + 1) = first(k + 1) + 1
-         end do
-      end do
-      self%first_free = first
-      self%free = free(:first(self%nodes + 1) - 1)
-   end subroutine list_free_entries
-
    subroutine list_constraints(self, status)
       type(transcription_t), intent(inout) :: self
       integer, intent(out) :: status
-      real(wp) :: counts(2)
-      integer :: k, f, which
+      real(wp) :: counts(2), lower(self%n, size(self%mesh)), upper(self%n, size(self%mesh))
+      integer :: k, first
 
-      counts = 2*size(self%free)
+      counts = 0
       do k = 1, size(self%groups)
          call self%groups(k)%select_nodes(self%mesh)
          call self%groups(k)%count_constraints(counts)
       end do
-      status = merge(status_ok, status_too_large, 20*counts(1) + counts(2) <= max_numbers)
-      if (status /= status_ok) return
-      call self%constraints%reserve(nint(counts(1)), nint(counts(2)))
-      self%slots = self%constraints%node
-      do k = 1, self%nodes
-         do f = self%first_free(k), self%first_free(k + 1) - 1
-            associate (i => self%free(f), interval => self%mesh(k)%interval)
-               do which = 1, 2
-                  if (.not. is_finite(merge(self%lower(i, interval), self%upper(i, interval), which == 1))) cycle
-                  call self%constraints%append(k, i, self%free(f:f))
-                  self%constraints%slopes(self%constraints%n) = 3 - 2*which
-                  self%slots(self%constraints%n) = 2*(i - 1) + which
-               end do
-            end associate
-         end do
+      status = status_too_large
+      if (numbers_per_constraint*counts(1) + counts(2) > max_numbers) return
+      lower = -infinity
+      upper = infinity
+      do k = 1, size(self%mesh)
+         if (.not. self%mesh(k)%opens) cycle
+         first = merge(1, self%n_lasting + 1, k == 1)
+         lower(first:, k) = self%lower(first:, self%mesh(k)%interval)
+         upper(first:, k) = self%upper(first:, self%mesh(k)%interval)
       end do
-      self%constraints%n_bounds = self%constraints%n
+      call self%set_stages([phase_t(1, size(self%mesh), self%n_states, self%n_lasting, self%n)], self%mesh%opens, &
+                           lower, upper, nint(counts(1)), nint(counts(2)), status)
+      if (status /= status_ok) return
+      self%slots = 2*self%constraints%row
+      do k = 1, self%constraints%n_bounds
+         if (self%constraints%slopes(k) > 0) self%slots(k) = self%slots(k) - 1
+      end do
       do k = 1, size(self%groups)
          call self%groups(k)%add_constraints(.false., self%constraints, self%slots)
       end do
@@ -236,16 +199,16 @@ contains
       do k = 1, size(self%groups)
          call self%groups(k)%add_constraints(.true., self%constraints, self%slots)
       end do
-      self%constraints%row = self%constraints%row(:self%constraints%n)
    end subroutine list_constraints
 
-   subroutine evaluate(self, point, finite)
+   subroutine evaluate_phase(self, phase, point, finite)
       class(transcription_t), intent(inout) :: self
+      integer, intent(in) :: phase
       type(point_t), intent(inout) :: point
-      logical, intent(inout) :: finite
+      logical, intent(out) :: finite
       integer :: k, i
 
-      do k = 1, self%nodes
+      do k = self%phases(phase)%first, self%phases(phase)%last
          if (self%steps%scheme == scheme_radau) then
             call self%steps%move_start(self%columns(:, k), point%w(:, k))
          else
@@ -255,25 +218,17 @@ contains
          end if
       end do
       call self%steps%advance(self%nodes - 1, self%columns, self%ends)
-      point%cost = sum(self%ends(self%n_states + 1, :))
+      point%cost = point%cost + sum(self%ends(self%n_states + 1, :))
       point%defects = self%ends(:self%n_states, :) - point%w(:self%n_states, 2:)
       self%not_finite_node = 0
       if (.not. is_finite(point%cost + sum(point%defects))) then
          self%not_finite_node = max(1, findloc([(all_finite(self%ends(:, k)), k=1, self%nodes - 1)], .false., 1))
       end if
-      do k = 1, self%constraints%n_bounds
-         i = self%constraints%columns(k)
-         associate (value => point%w(i, self%constraints%node(k)), &
-                    interval => self%mesh(self%constraints%node(k))%interval)
-            point%g(k) = merge(value - self%lower(i, interval), self%upper(i, interval) - value, &
-                               self%constraints%slopes(k) > 0)
-         end associate
-      end do
       do k = 1, size(self%groups)
          call self%groups(k)%evaluate(self%columns, point%g, point%cost, self%not_finite_node)
       end do
       finite = self%not_finite_node == 0
-   end subroutine evaluate
+   end subroutine evaluate_phase
 
    !> Fast states forget their start within a step, so taking each step's end as the next start puts them back where
    !> they belong. For slow states it only hands the defect on by one node.
@@ -287,8 +242,9 @@ contains
       call self%evaluate(point, finite)
    end subroutine relax
 
-   subroutine differentiate(self, cost_weight, costates, multipliers)
+   subroutine differentiate_phase(self, phase, cost_weight, costates, multipliers)
       class(transcription_t), intent(inout) :: self
+      integer, intent(in) :: phase
       real(wp), intent(in) :: cost_weight
       real(wp), contiguous, intent(in) :: costates(:, :), multipliers(:)
       integer :: k, i
@@ -301,7 +257,7 @@ contains
             end do
          end associate
       end do
-      do k = 1, self%nodes - 1
+      do k = self%phases(phase)%first, self%phases(phase)%last - 1
          do i = 1, self%n_states
             self%columns(self%steps%before_weights + i, k) = costates(i, k)
          end do
@@ -318,5 +274,5 @@ contains
          self%derivatives(i, :, 1) = 0
          self%derivatives(:, self%n_states + 1 + i, 1) = 0
       end do
-   end subroutine differentiate
+   end subroutine differentiate_phase
 end module dynowrap_transcription

@@ -2,15 +2,15 @@
 module dynowrap_barrier_problem
    use dynowrap_kinds, only: wp
    use dynowrap_scales, only: scales_t
+   use dynowrap_staged_constants, only: clearance, loosening
    use dynowrap_staged_program, only: point_t, staged_program_t
    implicit none (type, external)
    private
 
-   !> Inequalities other than bounds are loosened by this share of their size, so that they always have an interior.
-   real(wp), parameter :: loosening = 1.0e-9_wp
-   real(wp), parameter :: clearance = 0.2_wp
+   real(wp), parameter :: safe_product = 1.0e100_wp, safe_inverse = 1.0e-100_wp  !! Far from overflow and underflow.
 
    !> While `restoring` feasibility, the cost is the weighted square of the constraints' residuals.
+   !> The defects and the bounds stay constraints.
    type, public :: barrier_problem_t
       type(point_t), allocatable :: point
       real(wp), allocatable :: costates(:, :), multipliers(:)
@@ -34,7 +34,7 @@ contains
       class(barrier_problem_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
 
-      self%constraint_sizes = self%scales%rows(program%constraints%row)
+      self%constraint_sizes = self%scales%rows(program%constraints%row(:program%constraints%n))
    end subroutine size_constraints
 
    pure real(wp) function cost_weight(self)
@@ -49,7 +49,7 @@ contains
       cost_size = merge(1.0_wp, self%scales%cost, self%restoring)
    end function cost_size
 
-   !> The share of the cost that the barrier gives away.
+   !> The duality gap on the central path, over the cost's size. Unlike mu, it means the same on every mesh.
    pure real(wp) function gap(self, program)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
@@ -94,15 +94,11 @@ contains
    pure real(wp) function largest_defect(self, point)
       class(barrier_problem_t), intent(in) :: self
       type(point_t), intent(in) :: point
-      integer :: i
 
-      largest_defect = 0
-      do i = 1, size(point%defects, 1)
-         largest_defect = max(largest_defect, maxval(abs(point%defects(i, :)))/self%scales%w(i))
-      end do
+      largest_defect = max(0.0_wp, maxval(point%defect_peaks/self%scales%w(:size(point%defect_peaks))))
    end function largest_defect
 
-   !> The sum of the relative defects and, if wanted, residuals.
+   !> theta: the sum of the relative defects and, if wanted, residuals.
    pure real(wp) function infeasibility(self, program, point, with_constraints)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
@@ -111,17 +107,14 @@ contains
       real(wp) :: values(program%constraints%n)
       integer :: i
 
-      infeasibility = 0
-      do i = 1, program%n_states
-         infeasibility = infeasibility + sum(abs(point%defects(i, :)))/self%scales%w(i)
-      end do
+      infeasibility = sum(point%defect_sums/self%scales%w(:size(point%defect_sums)))
       if (.not. with_constraints .or. program%constraints%n == program%constraints%n_bounds) return
       call self%residuals(program, point, values)
       i = program%constraints%n_bounds + 1
       infeasibility = infeasibility + sum(abs(values(i:))/self%constraint_sizes(i:))
    end function infeasibility
 
-   !> The relative cost with the barrier.
+   !> phi: the relative cost with the barrier.
    pure real(wp) function merit(self, program, point)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
@@ -129,11 +122,12 @@ contains
       real(wp) :: values(program%constraints%n), product, logarithm
       integer :: c
 
+      ! One logarithm of a product is much cheaper than one of each slack.
       product = 1
       logarithm = 0
       do c = 1, program%constraints%n_inequalities
          product = product*(point%slacks(c)/self%constraint_sizes(c))
-         if (product > 1.0e-100_wp .and. product < 1.0e100_wp) cycle
+         if (product > safe_inverse .and. product < safe_product) cycle
          logarithm = logarithm + log(product)
          product = 1
       end do
@@ -145,7 +139,7 @@ contains
       merit = (merit - self%mu*(logarithm + log(product)))/self%cost_size()
    end function merit
 
-   !> The program's derivatives must be those at the iterate.
+   !> The parts of the paper's E_mu. The program's derivatives must be those at the iterate.
    pure type(errors_t) function errors(self, program)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
@@ -155,6 +149,7 @@ contains
       errors%stationarity = stationarity(self, program)/self%cost_size()
       call self%residuals(program, self%point, values)
       if (self%restoring) then
+         ! At a minimum of the squared residuals, each is proportional to its multiplier.
          i = program%constraints%n_bounds + 1
          values(i:) = values(i:) + self%elasticity*self%constraint_sizes(i:)**2*self%multipliers(i:)
          values = values/sqrt(self%elasticity)
@@ -169,29 +164,32 @@ contains
    end function errors
 
    !> How much the Lagrangian could change to first order if every unknown moved by its size.
+   !> Copies have no multipliers: their gradients are summed into the entry that they copy.
    pure real(wp) function stationarity(self, program) result(total)
       type(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       real(wp) :: gradient(program%ld, program%nodes)
-      integer :: k, i, j, n_kept
+      integer :: k, before, i, j
 
       call program%add_gradients(self%cost_weight(), self%multipliers, gradient)
       total = 0
-      do k = program%nodes - 1, 1, -1
-         do i = 1, program%n_states
-            total = total + abs(gradient(i, k + 1) - self%costates(i, k))*self%scales%w(i)
-            !$omp simd
-            do j = 1, program%n
-               gradient(j, k) = gradient(j, k) + self%costates(i, k)*program%derivatives(j, i, k)
+      do k = program%nodes, 1, -1
+         before = k - 1
+         associate (stage => program%stages(k), variables => program%variables(:, k))
+            do i = stage%first_free, stage%last_free
+               total = total + abs(gradient(program%free(i), k))*self%scales%w(variables(program%free(i)))
             end do
-         end do
-         n_kept = merge(program%n_lasting, program%n, program%renews(k + 1) /= 0)
-         do i = program%n_states + 1, n_kept
-            gradient(i, k) = gradient(i, k) + gradient(i, k + 1)
-         end do
-         do i = program%first_free(k), program%first_free(k + 1) - 1
-            total = total + abs(gradient(program%free(i), k))*self%scales%w(program%free(i))
-         end do
+            do i = 1, stage%n_mapped
+               total = total + abs(gradient(i, k) - self%costates(i, before))*self%scales%w(variables(i))
+               !$omp simd
+               do j = 1, program%n
+                  gradient(j, before) = gradient(j, before) + self%costates(i, before)*program%derivatives(j, i, before)
+               end do
+            end do
+            do i = stage%n_mapped + 1, stage%n_kept
+               gradient(i, before) = gradient(i, before) + gradient(i, k)
+            end do
+         end associate
       end do
    end function stationarity
 end module dynowrap_barrier_problem

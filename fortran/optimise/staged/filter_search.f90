@@ -1,35 +1,25 @@
-!> The filter line search with second-order corrections, after Waechter and Biegler (2006).
+!> The backtracking line search and its corrections (sections 2.3 and 2.4 of the paper named in `constants.f90`).
 module dynowrap_filter_search
    use dynowrap_barrier_problem, only: barrier_problem_t
+   use dynowrap_filter, only: filter_t
    use dynowrap_kinds, only: wp
    use dynowrap_newton_step, only: direction_t, newton_step_t
+   use dynowrap_staged_constants, only: escape_length, kappa_sigma, kappa_soc, least_left, longest_reach, &
+                                        max_corrections, max_halvings, most_left, tolerated_defect
    use dynowrap_staged_program, only: point_t, staged_program_t
    implicit none (type, external)
    private
-
-   integer, parameter :: max_entries = 64, max_corrections = 3, max_halvings = 20
-   real(wp), parameter :: margin = 1.0e-5_wp, armijo = 1.0e-8_wp, nearly_feasible = 1.0e-4_wp
-   !> Far from its own dynamics a model may be anything, so no step may open a larger defect than this.
-   real(wp), parameter :: tolerated_defect = 0.2_wp, least_ceiling = 3
-   !> A refused step shows that the model bends, and an angle must not then leap by several turns.
-   real(wp), parameter :: longest_reach = 2
-   real(wp), parameter :: slide_length = 0.1_wp
-   real(wp), parameter :: rounding = 1.0e-14_wp
-   !> How far a multiplier may stray from mu/slack.
-   real(wp), parameter :: multiplier_band = 1.0e10_wp
 
    type, public :: filter_search_t
       integer :: halvings = 0
       real(wp) :: length = 0     !! Of the step taken.
       logical :: met_not_finite = .false.
-      integer, private :: entries = 0
-      real(wp), private :: filter(2, max_entries) = 0
-      real(wp), private :: infeasibility = 0, merit = 0, slope = 0, ceiling = 0
+      type(filter_t) :: filter
       type(point_t), allocatable, private :: trial
       type(direction_t), private :: direction, corrected
       real(wp), allocatable, private :: residuals(:)
    contains
-      procedure, non_overridable :: prepare, forget, search, slide
+      procedure, non_overridable :: prepare, search, escape_saddle
    end type filter_search_t
 contains
    subroutine prepare(self, problem, inequalities)
@@ -44,14 +34,6 @@ contains
       self%corrected = self%direction
    end subroutine prepare
 
-   !> Empty the filter, as the merit's meaning has changed.
-   pure subroutine forget(self)
-      class(filter_search_t), intent(inout) :: self
-
-      self%entries = 0
-      self%ceiling = 0
-   end subroutine forget
-
    !> Move the iterate along the factored Newton step. If no length will do, the iterate stays.
    subroutine search(self, program, problem, newton, moved)
       class(filter_search_t), intent(inout) :: self
@@ -65,24 +47,23 @@ contains
       call problem%residuals(program, problem%point, self%residuals)
       self%direction%targets = problem%mu
       call newton%solve(program, problem, problem%point%defects, self%residuals, self%direction)
-      self%infeasibility = problem%infeasibility(program, problem%point, .not. problem%restoring)
-      self%merit = problem%merit(program, problem%point)
-      self%slope = merit_slope(program, problem, self%residuals, self%direction)
-      if (self%ceiling == 0) self%ceiling = max(least_ceiling, 2*self%infeasibility)
+      call self%filter%start_search(problem%infeasibility(program, problem%point, .not. problem%restoring), &
+                                    problem%merit(program, problem%point), &
+                                    merit_slope(program, problem, self%residuals, self%direction))
       self%met_not_finite = .false.
       self%halvings = 0
-      if (newton%shift == 0) then
-         call centre(self, program, problem, newton, moved)
+      if (newton%delta_w == 0) then
+         call correct_complementarity(self, program, problem, newton, moved)
          if (moved) return
       end if
       length = longest_step(program, problem, problem%point%slacks, self%direction%slacks)
       do halvings = 0, max_halvings
          self%halvings = halvings
          call try(self, program, problem, self%direction, length, length, infeasibility, moved)
-         if (moved) call accept(self, program, problem, self%direction, length)
          if (moved) return
-         if (halvings == 0 .and. infeasibility >= self%infeasibility .and. infeasibility < huge(length)) then
-            call correct(self, program, problem, newton, length, infeasibility, moved)
+         ! If the full step raised the infeasibility, the constraints' curvature is to blame.
+         if (halvings == 0 .and. infeasibility >= self%filter%theta .and. infeasibility < huge(length)) then
+            call correct_second_order(self, program, problem, newton, length, infeasibility, moved)
             if (moved) return
          end if
          length = length/2
@@ -95,16 +76,19 @@ contains
       class(staged_program_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
       type(direction_t), intent(in) :: direction
-      integer :: i
+      integer :: k, i
 
-      reach = tiny(reach)**0.5_wp
-      do i = program%n_states + 1, program%n
-         reach = max(reach, maxval(abs(direction%w(i, :)))/problem%scales%w(i))
+      reach = sqrt(tiny(reach))
+      do k = 1, program%nodes
+         do i = 1, program%stages(k)%n
+            if (program%variables(i, k) <= program%n_state_variables) cycle
+            reach = max(reach, abs(direction%w(i, k))/problem%scales%w(program%variables(i, k)))
+         end do
       end do
    end function reach
 
    !> Move the iterate a little way down the direction of least curvature, whatever the filter says.
-   subroutine slide(self, program, problem, newton, moved)
+   subroutine escape_saddle(self, program, problem, newton, moved)
       class(filter_search_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
       type(barrier_problem_t), intent(inout) :: problem
@@ -120,20 +104,21 @@ contains
             direction%w = -direction%w
             direction%slacks = -direction%slacks
          end if
-         length = min(slide_length, longest_step(program, problem, problem%point%slacks, direction%slacks)/2)
+         length = min(escape_length, longest_step(program, problem, problem%point%slacks, direction%slacks)/2)
          do halvings = 0, max_halvings
             call place_trial(self, program, problem, direction, length, moved)
-            if (moved) moved = problem%largest_defect(trial) <= slide_length
+            if (moved) moved = problem%largest_defect(trial) <= escape_length
             if (moved) exit
             length = length/2
          end do
          if (moved) problem%point = trial
       end associate
-      call self%forget()
-   end subroutine slide
+      self%filter = filter_t()
+   end subroutine escape_saddle
 
    !> Try a step that allows for the products of the changes in slacks and multipliers, like Mehrotra's corrector.
-   subroutine centre(self, program, problem, newton, moved)
+   !> Newton's step ignores them, and so runs into the boundary after each fall of mu.
+   subroutine correct_complementarity(self, program, problem, newton, moved)
       type(filter_search_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
       type(barrier_problem_t), intent(inout) :: problem
@@ -162,8 +147,7 @@ contains
       if (round == 1) return
       length = longest_step(program, problem, problem%point%slacks, self%corrected%slacks)
       call try(self, program, problem, self%corrected, length, length, infeasibility, moved)
-      if (moved) call accept(self, program, problem, self%corrected, length)
-   end subroutine centre
+   end subroutine correct_complementarity
 
    !> How far the products slack*multiplier would be from mu after the longest step, and their second-order terms.
    pure subroutine forecast(program, problem, direction, miss, products)
@@ -184,6 +168,7 @@ contains
       end associate
    end subroutine forecast
 
+   !> The derivative of phi along a direction.
    pure real(wp) function merit_slope(program, problem, residuals, direction) result(slope)
       class(staged_program_t), intent(in) :: program
       type(barrier_problem_t), intent(in) :: problem
@@ -208,17 +193,18 @@ contains
       real(wp) :: fraction
       integer :: c
 
-      fraction = 1 - max(min(0.01_wp, problem%gap(program)), 1.0e-6_wp)
+      fraction = 1 - max(min(most_left, problem%gap(program)), least_left)
       length = 1
       do c = 1, program%constraints%n_inequalities
          if (length*changes(c) < -fraction*values(c)) length = -fraction*values(c)/changes(c)
       end do
    end function longest_step
 
+   !> Take this step if the filter allows it. A corrected step is judged by the `nominal_length` of the plain one.
    subroutine try(self, program, problem, direction, length, nominal_length, infeasibility, acceptable)
       type(filter_search_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
-      type(barrier_problem_t), intent(in) :: problem
+      type(barrier_problem_t), intent(inout) :: problem
       type(direction_t), intent(in) :: direction
       real(wp), intent(in) :: length, nominal_length
       real(wp), intent(out) :: infeasibility  !! Huge if the trial point is of no use.
@@ -233,8 +219,9 @@ contains
             acceptable = problem%largest_defect(trial) <= max(tolerated_defect, problem%largest_defect(problem%point))
             if (.not. acceptable) return
          end if
-         call judge(self, nominal_length, infeasibility, problem%merit(program, trial), acceptable)
+         call self%filter%judge(nominal_length, infeasibility, problem%merit(program, trial), acceptable)
       end associate
+      if (acceptable) call accept(self, program, problem, direction, length)
    end subroutine try
 
    subroutine place_trial(self, program, problem, direction, length, usable)
@@ -244,13 +231,19 @@ contains
       type(direction_t), intent(in) :: direction
       real(wp), intent(in) :: length
       logical, intent(out) :: usable
+      logical :: inside
 
       associate (trial => self%trial, bounds => program%constraints%n_bounds, &
                  last => program%constraints%n_inequalities)
          call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
-         usable = .true.
          call program%evaluate(trial, usable)
+         inside = all(trial%g(:bounds) > 0)
          if (usable) call program%relax(trial, usable)
+         ! A relaxed state that passes its bound would do so after a step of any length, so do without relaxing.
+         if (inside .and. any(trial%g(:bounds) <= 0)) then
+            call move(size(trial%w), problem%point%w, length, direction%w, trial%w)
+            call program%evaluate(trial, usable)
+         end if
          self%met_not_finite = self%met_not_finite .or. .not. usable
          usable = usable .and. all(trial%g(:bounds) > 0)
          if (.not. usable) return
@@ -273,34 +266,9 @@ contains
       end do
    end subroutine move
 
-   !> Whether the filter takes a trial point; it remembers the iterate when it should.
-   pure subroutine judge(self, length, infeasibility, merit, acceptable)
-      type(filter_search_t), intent(inout) :: self
-      real(wp), intent(in) :: length, infeasibility, merit
-      logical, intent(out) :: acceptable
-      real(wp) :: noise, credited
-      logical :: seeks_descent
-
-      noise = 100*rounding*(1 + abs(self%merit))
-      credited = merit - noise
-      ! Near the end, rounding hides any progress.
-      acceptable = abs(self%slope) <= noise .and. credited <= self%merit .and. infeasibility <= 1.0e4_wp*rounding
-      if (acceptable .or. .not. (infeasibility <= self%ceiling .and. merit <= huge(merit))) return
-      if (any(infeasibility >= self%filter(1, :self%entries) .and. credited >= self%filter(2, :self%entries))) return
-      seeks_descent = self%slope < 0
-      if (seeks_descent) seeks_descent = length*(-self%slope)**2.3_wp > self%infeasibility**1.1_wp
-      acceptable = seeks_descent .and. credited <= self%merit + armijo*length*self%slope
-      if (acceptable .or. (seeks_descent .and. self%infeasibility <= nearly_feasible)) return
-      acceptable = infeasibility < (1 - margin)*self%infeasibility .or. credited <= self%merit &
-                   - margin*self%infeasibility
-      if (.not. acceptable) return
-      if (self%entries == max_entries) self%filter = eoshift(self%filter, 1, dim=2)
-      self%entries = min(self%entries + 1, max_entries)
-      self%filter(:, self%entries) = [(1 - margin)*self%infeasibility, self%merit - margin*self%infeasibility]
-   end subroutine judge
-
    !> Bend the step so that it also removes what the curvature of the constraints left at the trial point.
-   subroutine correct(self, program, problem, newton, first_length, first_infeasibility, moved)
+   !> Otherwise full steps may be refused however near the solution is: the Maratos effect.
+   subroutine correct_second_order(self, program, problem, newton, first_length, first_infeasibility, moved)
       type(filter_search_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
       type(barrier_problem_t), intent(inout) :: problem
@@ -326,12 +294,12 @@ contains
          call newton%solve(program, problem, defects, residuals, self%corrected)
          length = longest_step(program, problem, problem%point%slacks, self%corrected%slacks)
          call try(self, program, problem, self%corrected, length, first_length, infeasibility, moved)
-         if (moved) call accept(self, program, problem, self%corrected, length)
-         if (moved .or. infeasibility > 0.99_wp*previous) return
+         if (moved .or. infeasibility > kappa_soc*previous) return
          previous = infeasibility
       end do
-   end subroutine correct
+   end subroutine correct_second_order
 
+   !> Make the trial point the iterate. The inequalities' multipliers have a step length of their own.
    subroutine accept(self, program, problem, direction, length)
       type(filter_search_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
@@ -351,9 +319,10 @@ contains
          changes = direction%multipliers - z
          z(last + 1:) = z(last + 1:) + length*changes(last + 1:)
          z(:last) = z(:last) + longest_step(program, problem, z, changes)*changes(:last)
+         ! The primal-dual Hessian must not drift arbitrarily far from the barrier's own.
          do c = 1, last
             central = problem%mu/problem%point%slacks(c)
-            z(c) = min(max(z(c), central*(1/multiplier_band)), central*multiplier_band)
+            z(c) = min(max(z(c), central*(1/kappa_sigma)), central*kappa_sigma)
          end do
       end associate
    end subroutine accept

@@ -1,13 +1,15 @@
 !> The sizes against which the interior point method measures everything, so that units do not matter.
 !>
 !> Newton's step needs none, so the unknowns are never rescaled: the sizes follow the iterates and act as weights.
+!> A variable's size is its magnitude over the horizon. That of a row or of the cost is how much it changes when every
+!> variable moves by its size. The rest of this module serves first points that are zero, or noise, and so tell no size.
 module dynowrap_scales
    use dynowrap_kinds, only: wp
    use dynowrap_staged_program, only: point_t, staged_program_t
    implicit none (type, external)
    private
 
-   real(wp), parameter :: tolerated_drift = 5
+   real(wp), parameter :: tolerated_drift = 5  !! Sizes change only by more, since each change empties the filter.
    !> A state this small beside what drives it may be rounding noise.
    real(wp), parameter :: noise_share = 1.0e-6_wp
    !> A chosen entry keeps this share of its first size, so that its gradient still counts when it nears zero.
@@ -16,15 +18,20 @@ module dynowrap_scales
    real(wp), parameter :: ranges_in_a_size = 30
    !> Nor does a constraint count as larger than so many times the terms that meet at its node.
    real(wp), parameter :: terms_in_a_size = 100
-   real(wp), parameter :: rounding_share = 1.0e-13_wp
+   real(wp), parameter :: rounding_share = 1.0e-13_wp  !! What rounding leaves uncertain after many steps.
+   real(wp), parameter :: least_range = 1.0e3_wp*rounding_share  !! A state that covers less counts as constant.
+   real(wp), parameter :: usual_tolerance = 1.0e-8_wp  !! A looser one gets the same sizes.
+   real(wp), parameter :: widest_range = 1.0e3_wp      !! In sizes. Wider bounds stand for none.
+   !> The gradient vanishes at a minimum of zero, so the cost keeps these shares of its curvature and its greatest size.
+   real(wp), parameter :: curvature_share = 1.0e-4_wp, least_cost_share = 1.0e-14_wp
    !> The slope of a root at zero lies above this, and says nothing about sizes.
    real(wp), parameter :: singular_slope = 1.0e40_wp
 
    type, public :: scales_t
-      real(wp), allocatable :: w(:), rows(:), first_w(:)
+      real(wp), allocatable :: w(:), first_w(:), rows(:)  !! By variable, now and at first; by row.
       real(wp) :: cost = 1, first_cost = 1
       logical :: costless = .true.  !! The cost has had no slope or curvature so far.
-      real(wp), allocatable, private :: floor(:), seen(:)
+      real(wp), allocatable, private :: floor(:), seen(:)  !! The least size of each variable, and its greatest so far.
       real(wp), private :: seen_cost = 0
       logical, private :: holds_once = .false.  !! The first point is too faint to be followed.
       real(wp), private :: finest_share = 1  !! Of a state's magnitude, below which rounding would defeat the tolerance.
@@ -38,12 +45,13 @@ contains
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: given(:)   !! Sizes that are known, and zeros.
-      real(wp), intent(in) :: ranges(:)  !! The size of each entry's bounds, or zero.
+      real(wp), intent(in) :: ranges(:)  !! The size of each variable's bounds, or zero.
       real(wp), intent(in) :: tolerance
       logical, intent(in) :: near_solution
-      real(wp) :: own(program%n), coupling(program%n, program%n_states), gradient, curvature
+      real(wp) :: own(program%n_variables), coupling(program%n_variables, program%n_state_variables)
+      real(wp) :: gradient, curvature
 
-      self%finest_share = min(1.0_wp, rounding_share/min(tolerance, 1.0e-8_wp))
+      self%finest_share = min(1.0_wp, rounding_share/min(tolerance, usual_tolerance))
       own = merge(given, magnitudes(self, program, point), given > 0)
       coupling = couplings(program)
       self%seen = own
@@ -52,13 +60,13 @@ contains
       self%w = own
       call complete(program, point, coupling, ranges, self%w)
       if (any(own == 0 .and. ranges > 0)) then
-         ! Bounds tell the size best, unless they are so wide as to stand for none.
-         self%w = merge(min(ranges, 1.0e3_wp*self%w), own, own == 0 .and. ranges > 0)
+         ! Bounds tell the size best.
+         self%w = merge(min(ranges, widest_range*self%w), own, own == 0 .and. ranges > 0)
          call complete(program, point, coupling, ranges, self%w)
       end if
       self%first_w = self%w
       self%floor = merge(given, lasting_share*max(self%w, ranges), given > 0)
-      self%floor(:program%n_states) = noise_share*matmul(self%w, coupling)
+      self%floor(:program%n_state_variables) = noise_share*matmul(self%w, coupling)
       allocate (self%rows(program%n_rows), source=1.0_wp)
       self%rows = row_sizes(program, point, self%w, self%rows)
       call cost_sizes(program, self%w, gradient, curvature, self%costless)
@@ -75,7 +83,7 @@ contains
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       logical, intent(out) :: changed
-      real(wp) :: own(program%n), w(program%n), rows(program%n_rows), cost, curvature
+      real(wp) :: own(program%n_variables), w(program%n_variables), rows(program%n_rows), cost, curvature
 
       changed = .false.
       if (self%holds_once) then
@@ -86,21 +94,23 @@ contains
       own = magnitudes(self, program, point)
       self%seen = max(self%seen, own)
       w = merge(max(own, min(self%floor, self%seen)), 0.0_wp, own > 0)
-      w(:program%n_states) = merge(max(own(:program%n_states), self%floor(:program%n_states)), 0.0_wp, &
-                                   own(:program%n_states) > 0)
+      associate (n => program%n_state_variables)
+         w(:n) = merge(max(own(:n), self%floor(:n)), 0.0_wp, own(:n) > 0)
+      end associate
       rows = row_sizes(program, point, w, self%rows)
       call cost_sizes(program, w, cost, curvature, self%costless)
       self%seen_cost = max(self%seen_cost, cost)
-      ! The gradient alone vanishes at a minimum of zero.
-      if (cost > 0) cost = max(cost, 1.0e-4_wp*min(max(self%first_cost, self%seen_cost), curvature), &
-                               1.0e-14_wp*self%seen_cost)
+      if (cost > 0) cost = max(cost, curvature_share*min(max(self%first_cost, self%seen_cost), curvature), &
+                               least_cost_share*self%seen_cost)
       if (cost == 0) cost = self%cost
       changed = any(w > 0 .and. drifted(w, self%w)) .or. any(drifted(rows, self%rows)) .or. &
                 drifted(cost, self%cost)
       if (.not. changed) return
-      self%floor(:program%n_states) = noise_share*matmul(w, couplings(program))
+      self%floor(:program%n_state_variables) = noise_share*matmul(w, couplings(program))
       where (w > 0) self%w = w
-      self%w(:program%n_states) = max(self%w(:program%n_states), self%floor(:program%n_states))
+      associate (states => self%w(:program%n_state_variables))
+         states = max(states, self%floor(:size(states)))
+      end associate
       self%rows = rows
       self%cost = cost
    end subroutine follow
@@ -121,43 +131,57 @@ contains
       type(scales_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp), dimension(program%n) :: magnitudes, low, high
-      integer :: k, i
+      real(wp) :: magnitudes(program%n_variables), low, high
+      integer :: p, k, i
 
-      do i = 1, program%n
-         low(i) = point%w(i, 1)
-         high(i) = low(i)
-         do k = 2, program%nodes
-            low(i) = min(low(i), point%w(i, k))
-            high(i) = max(high(i), point%w(i, k))
+      do p = 1, size(program%phases)
+         do i = 1, program%phases(p)%n
+            low = huge(low)
+            high = -low
+            do k = program%phases(p)%first, program%phases(p)%last
+               low = min(low, point%w(i, k))
+               high = max(high, point%w(i, k))
+            end do
+            associate (own => magnitudes(program%variables(i, program%phases(p)%first)))
+               own = max(high, -low)
+               if (i > program%phases(p)%n_states .or. high - low <= least_range*own) cycle
+               own = min(own, max(ranges_in_a_size*(high - low), self%finest_share*own))
+            end associate
          end do
-         magnitudes(i) = max(high(i), -low(i))
-         if (i > program%n_states .or. high(i) - low(i) <= 1.0e3_wp*rounding_share*magnitudes(i)) cycle
-         magnitudes(i) = min(magnitudes(i), max(ranges_in_a_size*(high(i) - low(i)), self%finest_share*magnitudes(i)))
       end do
    end function magnitudes
 
-   !> How far a unit of each entry moves each other state over the horizon.
+   !> How far a unit of each variable moves each other state over the horizon.
    pure function couplings(program) result(coupling)
       class(staged_program_t), intent(in) :: program
-      real(wp) :: coupling(program%n, program%n_states)
-      integer :: k
+      real(wp) :: coupling(program%n_variables, program%n_state_variables), total(program%n, program%n_states)
+      integer :: k, i, state
 
       coupling = 0
+      total = 0
       do k = 1, program%nodes - 1
-         coupling = coupling + regular(program%derivatives(:program%n, :program%n_states, k))
-      end do
-      do k = 1, program%n_states
-         coupling(k, k) = 0
+         total = total + regular(program%derivatives(:program%n, :program%n_states, k))
+         ! The sum goes on for as long as the steps lead from one phase to the same.
+         if (all(program%phases%last /= k .and. program%phases%last /= k + 1)) cycle
+         associate (n => program%stages(k)%n)
+            do i = 1, program%stages(k + 1)%n_mapped
+               state = program%variables(i, k + 1)
+               if (state > program%n_state_variables) exit
+               coupling(program%variables(:n, k), state) = total(:n, i)
+               coupling(state, state) = 0
+            end do
+         end associate
+         total = 0
       end do
    end function couplings
 
+   !> The largest, over a row's constraints, of the first-order change and of the violation.
    pure function row_sizes(program, point, w, otherwise) result(sizes)
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:), otherwise(:)
       real(wp) :: sizes(program%n_rows), total, limit, terms
-      integer :: c, i
+      integer :: c, i, before
 
       sizes = 0
       associate (constraints => program%constraints)
@@ -167,10 +191,12 @@ contains
             limit = point%g(c)
             do i = constraints%first(c), constraints%first(c + 1) - 1
                associate (slope => constraints%slopes(i), column => constraints%columns(i), k => constraints%node(c))
-                  total = total + regular(slope)*w(column)
+                  total = total + regular(slope)*w(program%variables(column, k))
                   if (c <= constraints%n_bounds) cycle
                   limit = limit - slope*point%w(column, k)
-                  terms = terms + regular(slope)*max(abs(point%w(column, k)), abs(point%w(column, max(k - 1, 1))))
+                  before = max(k - 1, 1)
+                  if (program%variables(column, before) /= program%variables(column, k)) before = k
+                  terms = terms + regular(slope)*max(abs(point%w(column, k)), abs(point%w(column, before)))
                end associate
             end do
             ! A small limit on a state that decays by many orders is meant as it stands. Zero tells no size.
@@ -197,7 +223,7 @@ contains
       real(wp), intent(in) :: w(:)
       real(wp), intent(out) :: gradient, curvature
       logical, intent(inout) :: costless
-      real(wp) :: first(program%n), second(program%n)
+      real(wp) :: first(program%n_variables), second(program%n_variables)
 
       call cost_slopes(program, first, second)
       costless = costless .and. all(first == 0) .and. all(second == 0)
@@ -207,15 +233,16 @@ contains
 
    pure subroutine cost_slopes(program, first, second)
       class(staged_program_t), intent(in) :: program
-      real(wp), intent(out) :: first(program%n), second(program%n)
-      integer :: k, i
+      real(wp), intent(out) :: first(program%n_variables), second(program%n_variables)
+      integer :: k, i, v
 
       first = 0
       second = 0
       do k = 1, program%nodes
-         do i = 1, program%n
-            first(i) = first(i) + regular(program%derivatives(i, program%n_states + 1, k))
-            second(i) = second(i) + regular(program%derivatives(i, program%n_states + 1 + i, k))
+         do i = 1, program%stages(k)%n
+            v = program%variables(i, k)
+            first(v) = first(v) + regular(program%derivatives(i, program%n_states + 1, k))
+            second(v) = second(v) + regular(program%derivatives(i, program%n_states + 1 + i, k))
          end do
       end do
    end subroutine cost_slopes
@@ -237,7 +264,7 @@ contains
          where (first > noise_share*sqrt(abs(point%cost)*second)) found = max(found, abs(point%cost)/first)
       end if
       do round = 1, size(w)
-         associate (states => w(:program%n_states))
+         associate (states => w(:program%n_state_variables))
             found = max(found, sizes_from_effects(coupling, merge(states, 0.0_wp, &
                                                                   matmul(w, coupling) < noise_share*states)))
          end associate
@@ -260,13 +287,13 @@ contains
       do while (any(w == 0))
          found = 0
          select case (source)
-         case (1)
-            found(:program%n_states) = matmul(w, coupling)
+         case (1)  ! A state is as large as what drives it.
+            found(:program%n_state_variables) = matmul(w, coupling)
          case (2)
             found = sizes_from_constraints(program, point, w, 1.0_wp)
          case (3)
-            found = sizes_from_effects(coupling, w(:program%n_states))
-         case (4)
+            found = sizes_from_effects(coupling, w(:program%n_state_variables))
+         case (4)  ! The move to the cost's minimum, or one that doubles the cost.
             call cost_slopes(program, found, second)
             where (found > 0 .and. second > 0)
                found = found/second
@@ -277,7 +304,7 @@ contains
             end where
          case (5)
             found = ranges
-         case default
+         case default  ! Nothing tells; the last variable is a control, from which the others may follow.
             i = findloc(w, 0.0_wp, 1, back=.true.)
             found(i) = 1
          end select
@@ -293,20 +320,23 @@ contains
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:), share
       real(wp) :: found(size(w)), rest
-      integer :: c, i
+      integer :: c, i, v
 
       found = 0
       associate (constraints => program%constraints)
          do c = constraints%n_bounds + 1, constraints%n
-            rest = shortfall(program, point, c)
-            do i = constraints%first(c), constraints%first(c + 1) - 1
-               rest = rest + regular(constraints%slopes(i))*w(constraints%columns(i))
-            end do
-            if (rest - shortfall(program, point, c) > share*rest) cycle
-            do i = constraints%first(c), constraints%first(c + 1) - 1
-               if (regular(constraints%slopes(i)) == 0) cycle
-               found(constraints%columns(i)) = max(found(constraints%columns(i)), rest/abs(constraints%slopes(i)))
-            end do
+            associate (first => constraints%first(c), last => constraints%first(c + 1) - 1, &
+                       variables => program%variables(:, constraints%node(c)))
+               rest = shortfall(program, point, c)
+               do i = first, last
+                  rest = rest + regular(constraints%slopes(i))*w(variables(constraints%columns(i)))
+               end do
+               if (rest - shortfall(program, point, c) > share*rest) cycle
+               do i = first, last
+                  v = variables(constraints%columns(i))
+                  if (regular(constraints%slopes(i)) /= 0) found(v) = max(found(v), rest/abs(constraints%slopes(i)))
+               end do
+            end associate
          end do
       end associate
    end function sizes_from_constraints
