@@ -478,6 +478,7 @@ def shooting_new(
     degree: ArrayLike,
     continuous: ArrayLike,
     entries: ArrayLike,
+    rounder: SupportsIndex,
 ) -> tuple[int, int]: ...
 def shooting_round(
     handle: SupportsIndex,

@@ -6,6 +6,7 @@ from feature_checks import double_integrator, failed, first_state, integrator, r
 from pytest import approx
 
 import dynowrap as dw
+from dynowrap._engines.shooting.kinks import Kinks
 
 FAST = {"method": "multiple-shooting"}
 # Full thrust for 0.8, a coast and full braking cover 2.56 on fuel of 1.6.
@@ -113,3 +114,15 @@ def test_optimum_on_a_blended_branch_is_not_believed():
     with pytest.warns(dw.SolveWarning):
         solution = dw.solve(COAST.replace(running_cost=lambda t, x, u, p: u[0] * np.sign(u[0])), **FAST)
     assert not solution.success
+
+
+def test_an_interrupt_while_the_rounded_problem_is_stated_leaves_the_solver_usable(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    solver = dw.Solver(COAST, **FAST)
+    with monkeypatch.context() as patch:
+        patch.setattr(Kinks, "probe", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve()
+    assert solver.solve().cost == approx(1.6, rel=1e-6)

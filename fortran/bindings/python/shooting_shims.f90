@@ -6,7 +6,7 @@ module dynowrap_shooting_shims
    use dynowrap_kinds, only: not_a_number
    use dynowrap_model, only: model_t
    use dynowrap_model_shims, only: model_at
-   use dynowrap_python_host, only: python_monitor, python_monitor_t
+   use dynowrap_python_host, only: call_python, python_monitor, python_monitor_t
    use dynowrap_shooting_attempt, only: settings_t
    use dynowrap_shooting_continuation, only: kinked_shooting_t
    use dynowrap_shooting_lagrangian, only: lagrangian
@@ -17,7 +17,21 @@ module dynowrap_shooting_shims
    private
    public :: shooting_new, shooting_round, shooting_free, shooting_solve, shooting_fetch, shooting_lagrangian, &
              kernel_variant
+
+   type, extends(kinked_shooting_t) :: python_shooting_t
+      integer(c_int64_t) :: rounder = 0  !! A Python callable that calls `shooting_round`.
+   contains
+      procedure :: state_rounded
+   end type python_shooting_t
 contains
+   recursive subroutine state_rounded(self, status)
+      class(python_shooting_t), target, intent(inout) :: self
+      integer, intent(out) :: status
+      real(c_double) :: nothing(0)
+
+      call call_python(self%rounder, 0, [real(c_double) ::], nothing, status)
+   end subroutine state_rounded
+
    function traced_at(handle) result(traced)
       integer(c_int64_t), intent(in) :: handle
       type(traced_model_t), pointer :: traced
@@ -34,7 +48,7 @@ contains
 
    function shooting_at(handle) result(shooting)
       integer(c_int64_t), intent(in) :: handle
-      type(kinked_shooting_t), pointer :: shooting
+      type(python_shooting_t), pointer :: shooting
 
       call c_f_pointer(transfer(handle, c_null_ptr), shooting)
    end function shooting_at
@@ -49,21 +63,23 @@ contains
    !> Arrays of one length have an extent each, since f2py cannot share an extent of zero.
    subroutine shooting_new(rates, residuals, n_groups, groups, n_places, places, n_rows, lower, n_upper, upper, n_ode, &
                            n_states, n_lasting, n, length_entry, discrete, n_pins, pins, last_needed_pin, n_controls, &
-                           degree, n_continuous, continuous, width, entries, handle, status) bind(c)
+                           degree, n_continuous, continuous, width, entries, rounder, handle, status) bind(c)
       integer(c_int), intent(in) :: n_groups, n_places, n_rows, n_upper, n_pins, n_controls, n_continuous
       integer(c_int), intent(in) :: n_ode, n_states, n_lasting, n, length_entry, last_needed_pin, width
       integer(c_int), intent(in) :: places(n_places), degree(n_controls), entries(width)
-      integer(c_int64_t), intent(in) :: rates, residuals, groups(n_groups)
+      integer(c_int64_t), intent(in) :: rates, residuals, groups(n_groups), rounder  !! That is 0 without kinks.
       real(c_double), intent(in) :: lower(n_rows), upper(n_upper), pins(n_pins)
       logical(c_bool), intent(in) :: discrete, continuous(n_continuous)
       integer(c_int64_t), intent(out) :: handle
       integer(c_int), intent(out) :: status
-      type(kinked_shooting_t), pointer :: shooting
+      type(python_shooting_t), pointer :: shooting
       type(traced_model_t), pointer :: model
       integer :: k, before
 
       allocate (shooting)
       handle = transfer(c_loc(shooting), handle)
+      shooting%rounder = rounder
+      shooting%has_kinks = rounder /= 0
       associate (program => shooting%program)
          program%n_states = n_states
          program%n_lasting = n_lasting
@@ -94,7 +110,7 @@ contains
       integer(c_int64_t), intent(in) :: handle, rounded, probe
       integer(c_int), intent(in) :: n_kinks
       logical(c_bool), intent(in) :: is_branch(n_kinks)
-      type(kinked_shooting_t), pointer :: shooting, other
+      type(python_shooting_t), pointer :: shooting, other
 
       shooting => shooting_at(handle)
       other => shooting_at(rounded)
@@ -105,7 +121,7 @@ contains
 
    subroutine shooting_free(handle) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      type(kinked_shooting_t), pointer :: shooting
+      type(python_shooting_t), pointer :: shooting
 
       shooting => shooting_at(handle)
       deallocate (shooting)
@@ -125,7 +141,7 @@ contains
       integer(c_int), intent(out) :: status, detail, iterations, n_knots, packed_height, packed_nodes
       real(c_double), intent(out) :: cost, violation, failed_at
       logical(c_bool), intent(out) :: stiff
-      type(kinked_shooting_t), pointer :: shooting
+      type(python_shooting_t), pointer :: shooting
       type(python_monitor_t) :: monitor
       type(guess_t) :: guess
 
@@ -156,7 +172,7 @@ contains
       real(c_double), intent(out) :: grid(points), table(n, points), knots(width, n_knots), packed(height, nodes)
       logical(c_bool), intent(out) :: conflict(n_rows)
       real(c_double), intent(out) :: failure(n)
-      type(kinked_shooting_t), pointer :: shooting
+      type(python_shooting_t), pointer :: shooting
 
       shooting => shooting_at(handle)
       associate (result => shooting%result)
@@ -178,7 +194,7 @@ contains
       real(c_double), intent(in) :: table(n, points), grid(points), parameters(n_parameters)
       real(c_double), intent(out) :: total, gradient(n), hessian(n, n)
       integer(c_int), intent(out) :: status
-      type(kinked_shooting_t), pointer :: shooting
+      type(python_shooting_t), pointer :: shooting
 
       shooting => shooting_at(handle)
       shooting%program%first_grid = grid

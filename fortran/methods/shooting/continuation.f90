@@ -30,12 +30,24 @@ module dynowrap_shooting_continuation
    integer, parameter :: kinks_may_cause(*) = [status_max_iterations, status_stalled, status_infeasible, &
                                                status_not_finite]
 
-   type, extends(shooting_t), public :: kinked_shooting_t
-      type(shooting_t), pointer :: rounded => null()  !! Unless there are no kinks.
+   type, abstract, extends(shooting_t), public :: kinked_shooting_t
+      logical :: has_kinks = .false.
+      type(shooting_t), pointer :: rounded => null()
       type(kinks_t) :: kinks
    contains
       procedure :: solve_with_kinks
+      procedure(state_rounded_interface), deferred :: state_rounded
    end type kinked_shooting_t
+
+   abstract interface
+      !> Set `rounded` and `kinks`. Most kinks do no harm, so this waits: it would add a third to a first solve.
+      recursive subroutine state_rounded_interface(self, status)
+         import :: kinked_shooting_t
+         implicit none (type, external)
+         class(kinked_shooting_t), target, intent(inout) :: self
+         integer, intent(out) :: status
+      end subroutine state_rounded_interface
+   end interface
 
    !> The last two roundings that were solved.
    type :: progress_t
@@ -47,20 +59,25 @@ module dynowrap_shooting_continuation
    end type progress_t
 contains
    recursive subroutine solve_with_kinks(self, guess, settings, monitor)
-      class(kinked_shooting_t), intent(inout) :: self
+      class(kinked_shooting_t), target, intent(inout) :: self
       type(guess_t), intent(in) :: guess
       type(settings_t), intent(in) :: settings
       class(monitor_t), intent(inout) :: monitor
       type(progress_t) :: progress
-      integer :: done
+      integer :: done, status
 
-      if (.not. associated(self%rounded)) then
+      if (.not. self%has_kinks) then
          call self%solve(guess, settings, monitor)
          return
       end if
       call self%solve(guess, going_on(settings, 0, sharp_iterations), monitor)
       if (all(self%result%status /= kinks_may_cause) .or. self%result%detail == rates_jump) return
       if (self%result%iterations >= settings%max_iterations) return
+      if (.not. associated(self%rounded)) then
+         call self%state_rounded(status)
+         if (status /= status_ok) self%result%status = status
+         if (status /= status_ok) return
+      end if
       call narrow(self, guess, settings, monitor, progress)
       done = self%rounded%result%iterations
       if (any(self%rounded%result%status == [status_time_limit, status_stopped, status_aborted])) then

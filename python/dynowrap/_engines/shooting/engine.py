@@ -15,7 +15,6 @@ from dynowrap._base.watch import Watch
 from dynowrap._engines import Options, Outcome, Point, Start, Trajectory
 from dynowrap._engines.shooting.kinks import Kinks
 from dynowrap._engines.shooting.layout import Layout, Tables
-from dynowrap._engines.shooting.node import model_of, record_of
 from dynowrap._engines.shooting.program import Program
 from dynowrap._formulation import Formulation
 
@@ -52,15 +51,11 @@ _COLD = Warm(np.zeros((0, 0), order="F"), False)
 
 class ShootingEngine:
     def __init__(self, formulation: Formulation, options: Options) -> None:
-        self._layout = layout = Layout(formulation)
+        self._layout = Layout(formulation)
         limit = MAX_ITERATIONS if options.max_iterations is None else options.max_iterations
         self._settings = options.tol or TOL, options.rtol or RTOL, options.atol or 0.0, limit
         self._tabled: tuple[Start, Tables] | None = None
-        self._program = Program(layout)
-        if (kinks := Kinks(formulation)).count:
-            self._rounded = Program(Layout(formulation, kinks))
-            self._probe = model_of(record_of(layout, lambda node: kinks.probe(node.point)), range(0))
-            _core.shooting_round(self._program.handle, self._rounded.handle, self._probe.handle, kinks.is_branch)
+        self._program = Program(self._layout, Kinks(formulation))
 
     @staticmethod
     def refusal(formulation: Formulation) -> str | None:
