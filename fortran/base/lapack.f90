@@ -3,7 +3,7 @@ module dynowrap_lapack
    use dynowrap_kinds, only: wp
    implicit none (type, external)
    private
-   public :: dgetrf, dpotrf, dgeqp3, dsyev
+   public :: dgetrf, dpotrf, dgeqp3, dsyev, dgeev
 
    interface
       subroutine dgetrf(m, n, a, lda, ipiv, info)
@@ -42,5 +42,15 @@ module dynowrap_lapack
          real(wp), intent(out) :: w(n), work(lwork)
          integer, intent(out) :: info
       end subroutine dsyev
+
+      subroutine dgeev(jobvl, jobvr, n, a, lda, wr, wi, vl, ldvl, vr, ldvr, work, lwork, info)
+         import :: wp
+         implicit none (type, external)
+         character(len=1), intent(in) :: jobvl, jobvr
+         integer, intent(in) :: n, lda, ldvl, ldvr, lwork
+         real(wp), intent(inout) :: a(lda, n)
+         real(wp), intent(out) :: wr(n), wi(n), vl(ldvl, 1), vr(ldvr, 1), work(lwork)
+         integer, intent(out) :: info
+      end subroutine dgeev
    end interface
 end module dynowrap_lapack

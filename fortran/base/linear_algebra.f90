@@ -5,14 +5,14 @@
 !> `status_too_large`. The solves are plain loops over the factors, so they have no way to fail.
 module dynowrap_linear_algebra
    use dynowrap_kinds, only: wp
-   use dynowrap_lapack, only: dgeqp3, dgetrf, dpotrf, dsyev
+   use dynowrap_lapack, only: dgeev, dgeqp3, dgetrf, dpotrf, dsyev
    use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite, status_singular, status_stalled, &
                               status_too_large
    implicit none (type, external)
    private
    public :: lu_factor, lu_solve, cholesky_factor, cholesky_solve
    public :: solve_upper
-   public :: qr_factor, qr_rank, symmetric_eigen
+   public :: qr_factor, qr_rank, symmetric_eigen, general_eigenvalues
 
    integer, parameter :: largest_own_block = 24  !! Up to this order a call to LAPACK costs more than the work.
    integer, parameter :: lapack_block = 32
@@ -207,6 +207,22 @@ contains
       call dsyev("V", "L", n, a, n, values, work, size(work), info)
       if (info /= 0) status = status_stalled
    end subroutine symmetric_eigen
+
+   !> `a` is overwritten.
+   subroutine general_eigenvalues(a, values, status)
+      real(wp), contiguous, intent(inout) :: a(:, :)
+      complex(wp), intent(out) :: values(:)
+      integer, intent(out) :: status
+      real(wp) :: parts(size(values), 2), work(4*size(values)), left(1, 1), right(1, 1)
+      integer :: n, info
+
+      n = size(values)
+      status = entry_status(a, all(shape(a) == n))
+      if (status /= status_ok .or. n == 0) return
+      call dgeev("N", "N", n, a, n, parts(:, 1), parts(:, 2), left, 1, right, 1, work, size(work), info)
+      values = cmplx(parts(:, 1), parts(:, 2), wp)
+      if (info /= 0) status = status_stalled
+   end subroutine general_eigenvalues
 
    pure integer function entry_status(a, sizes_agree) result(status)
       real(wp), contiguous, intent(in) :: a(:, :)

@@ -1,4 +1,6 @@
 core_sources += files(
-  'flow_path.f90',
   'peaks.f90',
+  'trials.f90',
+  'verdict.f90',
+  'violations.f90',
 )

@@ -4,4 +4,6 @@ core_sources += files(
   'formulated.f90',
   'functionals.f90',
   'instant.f90',
+  'sites.f90',
+  'sizes.f90',
 )

@@ -5,106 +5,29 @@ from typing import SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-def cvp_free(handle: SupportsIndex) -> None: ...
 def cvp_gradients(
     handle: SupportsIndex,
-    unknowns: ArrayLike,
-    y: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
+    rtol: float,
+    lift_every: SupportsIndex,
+    scales: ArrayLike,
+    shift: ArrayLike,
     m: SupportsIndex,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], int]: ...
-def cvp_knots(
+) -> tuple[NDArray[np.float64], NDArray[np.float64], int, int]: ...
+def cvp_solve(
     handle: SupportsIndex,
-    tolerance: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[int, int]: ...
-def cvp_new(problem: SupportsIndex) -> int: ...
-def cvp_optimise(
-    handle: SupportsIndex,
-    unknowns: ArrayLike,
-    y: ArrayLike,
-    hessian: ArrayLike,
     tolerance: float,
-    iterations: ArrayLike,
+    rtol: float,
+    atol: float,
+    max_iterations: SupportsIndex,
+    max_iterations_per_start: SupportsIndex,
+    may_jump: SupportsIndex,
+    may_kink: SupportsIndex,
+    earlier: ArrayLike,
+    room: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-    m: SupportsIndex,
-) -> tuple[
-    NDArray[np.float64],
-    NDArray[np.float64],
-    NDArray[np.float64],
-    NDArray[np.int32],
-    NDArray[np.float64],
-    int,
-    int,
-]: ...
-def cvp_peaks(
-    handle: SupportsIndex,
-    which: SupportsIndex,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    floor: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[NDArray[np.float64], int, int]: ...
-def cvp_set_plan(
-    handle: SupportsIndex,
-    width: SupportsIndex,
-    lifted: ArrayLike,
-    x0: ArrayLike,
-    free_x0: ArrayLike,
-    breakpoints: ArrayLike,
-) -> None: ...
-def cvp_set_rows(
-    handle: SupportsIndex,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    integrand_row: ArrayLike,
-    linear: ArrayLike,
-    sampled: ArrayLike,
-    marks: ArrayLike,
-) -> None: ...
-def cvp_set_sizes(
-    handle: SupportsIndex,
-    accuracy: ArrayLike,
-    differences: ArrayLike,
-    typical: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    input_size: ArrayLike,
-    row_size: ArrayLike,
-) -> None: ...
-def cvp_set_variables(
-    handle: SupportsIndex,
-    source: ArrayLike,
-    offset: ArrayLike,
-    factor: ArrayLike,
-    logarithmic: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-) -> None: ...
-def cvp_states(
-    handle: SupportsIndex,
-    n: SupportsIndex,
-    n_grid: SupportsIndex,
-    n_point: SupportsIndex,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float]: ...
-def cvp_table(handle: SupportsIndex, width: SupportsIndex, count: SupportsIndex) -> NDArray[np.float64]: ...
-def cvp_values(
-    handle: SupportsIndex,
-    unknowns: ArrayLike,
-    step_budget: SupportsIndex,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-    m: SupportsIndex,
-) -> tuple[NDArray[np.float64], int, int]: ...
+) -> tuple[int, NDArray[np.float64]]: ...
 def dop0_solve(
     step: SupportsIndex,
     step_jacobian: SupportsIndex,
@@ -373,6 +296,14 @@ def problem_set_start(
     grid: ArrayLike,
     coefficients: ArrayLike,
     states: ArrayLike,
+) -> None: ...
+def problem_simulate(
+    handle: SupportsIndex,
+    rtol: float,
+    atol: float,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
 ) -> None: ...
 def problem_verdict(handle: SupportsIndex) -> tuple[int, int, int, float, float, float, int]: ...
 def search_interval(

@@ -44,14 +44,11 @@ LAYERS = Layers(PYTHON, FORTRAN)
 
 # Temporary: files, or folders, whose breaches are still being mended.
 NOT_YET_MENDED = (
-    "fortran/bindings/python/descent_shims.f90",
-    "fortran/bindings/python/dyno_engine_shims.f90",
     "fortran/bindings/python/ivp_shims.f90",
     "fortran/bindings/python/seek_engine_shims.f90",
     "fortran/bindings/python/seek_shims.f90",
     "fortran/bindings/python/shooting_shims.f90",
     "fortran/bindings/python/sqp_shims.f90",
-    "fortran/judge/flow_path.f90",
     "python/dynowrap/_io/table/reader.py",
     "python/dynowrap/_multistart/results.py",
 )

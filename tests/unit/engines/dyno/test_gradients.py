@@ -5,12 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dynowrap as dw
-from dynowrap._engines import Options, Start
-from dynowrap._engines.dyno.layout import Coordinates, Layout
-from dynowrap._engines.dyno.session import Session
-from dynowrap._engines.dyno.sites import first_sites
-from dynowrap._engines.dyno.transcription import Transcription
+from dynowrap import _core
+from dynowrap._engines import Start
+from dynowrap._engines.packing import send_start
 from dynowrap._formulation import Formulation
+from dynowrap._formulation.description import Description
+
+MOST_UNKNOWNS, MOST_FUNCTIONALS = 30, 200
 
 FEED = dw.Signal([0, 0.9, 1.1, 1.7], [0.2, 1.0, -0.5, 0.1], kind="hold")
 
@@ -63,21 +64,17 @@ PROBLEMS = {
 
 def check(problem, compile=True, lift_every=0):
     formulation = Formulation(problem, compile)
-    session, start = Session(formulation), Start.of(formulation)
-    with np.errstate(all="ignore"):
-        layout = Layout(formulation, start, lift_every)
-        task = Transcription(session, layout, Options(rtol=1e-12), 0, first_sites(session, start))
-        coordinates = Coordinates(layout, np.linspace(0.5, 2, len(layout.entry)))
-        y = coordinates.of_plan(layout.guess)
-    session.set_variables(coordinates)
-    task.survey(layout.guess)
-    task.send_sizes()
-    status, _, gradients = session.gradients(layout.guess, y)
-    assert status == dw.Status.SUCCESS
-    differences = [
-        (task.integrate(coordinates.plan(y + step)).values - task.integrate(coordinates.plan(y - step)).values) / 2e-5
-        for step in 1e-5 * np.eye(len(y))
-    ]
+    description = Description(formulation)
+    send_start(description, Start.of(formulation))
+
+    def at(shift):
+        scales = np.linspace(0.5, 2, MOST_UNKNOWNS)
+        handle = description.handle
+        values, slopes, n, m = _core.cvp_gradients(handle, 1e-12, lift_every, scales, shift, MOST_FUNCTIONALS)
+        return values[:m], slopes[:n, :m]
+
+    gradients = at(np.zeros(MOST_UNKNOWNS))[1]
+    differences = [(at(step)[0] - at(-step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(gradients), MOST_UNKNOWNS)]
     assert np.abs(gradients).max(axis=1).min() > 0
     assert_allclose(gradients, differences, rtol=1e-5, atol=1e-5)
 

@@ -1,0 +1,213 @@
+!> The dyno engine: one local solve after another, until one passes every check.
+module dynowrap_dyno_search
+   use dynowrap_description, only: description_t, dynamics, outcome_t, start_t
+   use dynowrap_dyno_descent, only: descent_t
+   use dynowrap_dyno_guesses, only: nudged, other_guesses, start_at
+   use dynowrap_dyno_layout, only: layout_t
+   use dynowrap_dyno_task, only: dyno_options_t
+   use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
+   use dynowrap_linear_algebra, only: general_eigenvalues
+   use dynowrap_monitor, only: monitor_t
+   use dynowrap_sites, only: on_path, site_t
+   use dynowrap_sizes, only: point_at
+   use dynowrap_status, only: status_ok, status_aborted, status_high_index, status_infeasible, status_max_iterations, &
+                              status_unbounded, must_unwind
+   implicit none (type, external)
+   private
+   public :: solve_by_dyno
+
+   real(wp), parameter :: unstable = 20  !! A growth past this logarithm is rarely mastered without lifting,
+   integer, parameter :: briefly = 100   !! so the plain start then gets only so many iterations.
+   integer, parameter :: most_lifted_values = 300  !! Each is an unknown and a constraint of the dense SQP.
+   integer, parameter :: most_descents = 4, most_infeasible = 3  !! More of them seldom change the verdict.
+   real(wp), parameter :: unmoved = 1e-6_wp    !! In y: no more than rounding in the SQP's steps adds up to.
+   real(wp), parameter :: real_gain = 1e-7_wp  !! Of the cost's size: more than two solves of one optimum differ by.
+   integer, parameter :: saddle_patience = 3   !! Times the iterations so far, since the way down starts flat.
+   real(wp), parameter :: feasible = 1e-6_wp   !! Of the smallest row's size, for ranking failures only.
+   !> Failures, the most useful first. The pieces of a lifted solve that failed do not join, so it counts only for
+   !> the constraints that it names.
+   integer, parameter :: rank_feasible = 0, rank_infeasible = 1, rank_point = 2, rank_lifted_conflict = 3, &
+                         rank_no_point = 4, rank_lifted = 5, rank_none = 6
+
+   type :: search_t
+      type(description_t), pointer :: description => null()
+      class(monitor_t), pointer :: monitor => null()
+      type(dyno_options_t) :: options
+      type(site_t), allocatable :: first_sites(:)
+      type(descent_t), allocatable :: descent  !! The latest.
+      type(outcome_t) :: best
+      type(site_t), allocatable :: best_sites(:)
+      integer :: rank = rank_none
+      real(wp) :: merit = infinity             !! Decides within a rank.
+      integer :: iterations = 0, descents = 0, infeasible = 0
+      logical :: finished = .false.
+   end type search_t
+contains
+   !> From the user's guess; then with the horizon cut into pieces, which tames instability; then from other guesses.
+   recursive subroutine solve_by_dyno(description, start, options, sites, monitor, outcome)
+      type(description_t), target, intent(in) :: description
+      type(start_t), intent(in) :: start
+      type(dyno_options_t), intent(in) :: options
+      type(site_t), allocatable, intent(inout) :: sites(:)  !! Of paths: those of an earlier solve, then of this one.
+      class(monitor_t), target, intent(inout) :: monitor
+      type(outcome_t), intent(out) :: outcome
+      type(search_t), target :: search
+      type(layout_t) :: plain
+      real(wp), allocatable :: guesses(:, :)
+      real(wp) :: growth
+      integer :: every, k
+
+      search%description => description
+      search%monitor => monitor
+      search%options = options
+      search%first_sites = sites
+      call pose(search, start, 0)
+      plain = search%descent%layout
+      every = ceiling(real(size(start%lengths), wp)*description%n_states/most_lifted_values)
+      if (every >= size(start%lengths) .or. size(plain%unknowns) == 0) every = 0
+      growth = 0
+      if (every > 0) call estimate_growth(search%descent, growth)
+      call attempt(search, merge(briefly, options%max_iterations_per_start, growth > unstable))
+      if (.not. search%finished .and. every > 0) then
+         call pose(search, start, every)
+         call attempt(search, options%max_iterations_per_start)
+      end if
+      if (.not. search%finished) then
+         guesses = other_guesses(plain)
+         do k = 1, size(guesses, 2)
+            call pose(search, start_at(plain%plan_with(guesses(:, k)), start), 0)
+            call attempt(search, options%max_iterations_per_start)
+            if (search%finished) exit
+         end do
+      end if
+      if (search%best%status == status_ok .and. size(start%states, 2) == 0) call leave_saddle(search)
+      outcome = search%best
+      outcome%iterations = search%iterations
+      sites = pack(search%best_sites, search%best_sites%kind == on_path)
+   end subroutine solve_by_dyno
+
+   recursive subroutine pose(self, start, lift_every)
+      type(search_t), target, intent(inout) :: self
+      type(start_t), intent(in) :: start
+      integer, intent(in) :: lift_every
+
+      if (allocated(self%descent)) deallocate (self%descent)
+      allocate (self%descent)
+      call self%descent%pose(self%description, start, self%options, lift_every, self%first_sites, self%monitor)
+   end subroutine pose
+
+   !> The logarithm of how much the dynamics, linearised at the start, magnify an error over the horizon.
+   recursive subroutine estimate_growth(descent, growth)
+      type(descent_t), intent(inout) :: descent
+      real(wp), intent(inout) :: growth
+      real(wp), allocatable :: matrix(:, :)
+      complex(wp) :: rates(descent%problem%n_states)
+      integer :: status
+
+      if (descent%problem%n_algebraic > 0) return
+      associate (start => descent%start)
+         call descent%linearise(dynamics, point_at(descent%problem%description, descent%guess, 1, start%grid(1), &
+                                                   start%x0%guess), matrix)
+         call general_eigenvalues(matrix(:, 2:1 + size(rates)), rates, status)
+         if (status /= status_ok) return
+         growth = sum(start%lengths)*maxval(real(rates))
+         if (descent%problem%discrete) growth = size(start%lengths)*log(maxval(abs(rates)))
+      end associate
+   end subroutine estimate_growth
+
+   recursive subroutine descend(self, patience, outcome)
+      type(search_t), target, intent(inout) :: self
+      integer, intent(in) :: patience
+      type(outcome_t), intent(out) :: outcome
+
+      call self%descent%run(self%iterations, self%iterations + min(self%options%max_iterations - self%iterations, &
+                                                                   patience), outcome)
+   end subroutine descend
+
+   subroutine keep(self, outcome)
+      type(search_t), intent(inout) :: self
+      type(outcome_t), intent(in) :: outcome
+
+      self%best = outcome
+      self%best_sites = self%descent%problem%sites
+   end subroutine keep
+
+   !> Run the descent that was posed, keep the most useful outcome, and decide whether to go on.
+   recursive subroutine attempt(self, patience)
+      type(search_t), target, intent(inout) :: self
+      integer, intent(in) :: patience
+      type(outcome_t) :: outcome
+
+      call descend(self, patience, outcome)
+      self%finished = any(outcome%status == [status_ok, status_unbounded, status_high_index, status_aborted]) &
+                      .or. self%descent%is_conclusive
+      if (self%finished) call keep(self, outcome)
+      if (self%finished) return
+      call rank_failure(self, outcome)
+      self%finished = must_unwind(outcome%status) .or. &
+                      (outcome%status == status_max_iterations .and. self%iterations >= self%options%max_iterations)
+      if (self%finished) then
+         if (.not. is_finite(self%best%cost)) call keep(self, outcome)
+         self%best%status = outcome%status
+         self%best%detail = 0
+         self%best%failed_at = not_a_number
+         if (allocated(self%best%not_finite_at)) deallocate (self%best%not_finite_at)
+      else if (self%descent%began) then
+         self%descents = self%descents + 1
+         if (outcome%status == status_infeasible) self%infeasible = self%infeasible + 1
+         self%finished = self%descents == most_descents .or. self%infeasible == most_infeasible
+      end if
+   end subroutine attempt
+
+   subroutine rank_failure(self, outcome)
+      type(search_t), intent(inout) :: self
+      type(outcome_t), intent(in) :: outcome
+      real(wp) :: sizes(0:self%descent%problem%n_constraints), merit
+      integer :: rank
+
+      sizes = self%descent%row_sizes()
+      merit = outcome%violation
+      rank = merge(rank_infeasible, rank_point, outcome%status == status_infeasible)
+      if (.not. is_finite(outcome%cost + outcome%violation)) then
+         rank = rank_no_point
+         merit = 0
+      else if (outcome%violation <= feasible*minval(sizes(1:))) then
+         rank = rank_feasible
+         merit = outcome%cost
+      else if (any(self%descent%problem%lifted)) then
+         rank = rank_lifted
+         if (allocated(outcome%conflict)) rank = merge(rank_lifted_conflict, rank, any(outcome%conflict))
+      end if
+      if (rank > self%rank .or. (rank == self%rank .and. merit >= self%merit)) return
+      self%rank = rank
+      self%merit = merit
+      call keep(self, outcome)
+   end subroutine rank_failure
+
+   !> Symmetry keeps unknowns at a guess of zero whether or not that is a minimum. So try moving those that are still
+   !> at their guess, though no bound is seen to hold them.
+   recursive subroutine leave_saddle(self)
+      type(search_t), target, intent(inout) :: self
+      real(wp), dimension(size(self%descent%layout%unknowns)) :: y, values, moved
+      logical :: still(size(y))
+      type(outcome_t) :: second
+      type(start_t) :: start
+
+      if (self%description%running_cost == 0 .and. self%description%final_cost == 0) return
+      if (self%iterations >= self%options%max_iterations) return
+      associate (layout => self%descent%layout, bounds => self%descent%variables)
+         y = layout%y_of(self%descent%plan)
+         still = abs(y - layout%y_of(layout%guess)) <= unmoved
+         if (.not. all(still)) still = still .and. bounds%lower < y .and. y < bounds%upper
+         values = layout%values_in(self%descent%plan)
+         moved = merge(nudged(layout%unknowns, values), values, still)
+         if (all(moved == values)) return
+         start = start_at(layout%plan_with(moved), self%descent%start)
+      end associate
+      self%first_sites = pack(self%best_sites, self%best_sites%kind == on_path)
+      call pose(self, start, 0)
+      call descend(self, 2*briefly + saddle_patience*min(self%iterations, 10**8), second)
+      if (second%status == status_ok .and. self%best%cost - second%cost <= real_gain*self%descent%sizes%cost) return
+      if (any(second%status == [status_ok, status_unbounded, status_aborted])) call keep(self, second)
+   end subroutine leave_saddle
+end module dynowrap_dyno_search

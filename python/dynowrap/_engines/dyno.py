@@ -1,0 +1,106 @@
+"""Control vector parameterisation: integrate forward, carry adjoints back, and let an SQP method choose."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from dynowrap import _core
+from dynowrap._base.status import Status
+from dynowrap._base.watch import Watch
+from dynowrap._engines.packing import fetch_outcome, send_start
+from dynowrap._engines.protocol import Options, Outcome, Start
+from dynowrap._formulation import Formulation
+from dynowrap._formulation.description import Description
+from dynowrap._trace.function import Function
+from dynowrap._trace.record import Op
+
+_MAX_UNKNOWNS, _MAX_ROWS = 3000, 10000
+_TOLERANCE = 1e-9
+_ITERATIONS, _ITERATIONS_PER_START = 3000, 2000  # By default, one start leaves some for the next.
+_LOOK_AHEAD = 4  # Times the horizon, when breakpoints are sought anew, so that few repeats are needed.
+_JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
+_KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT)
+_UNFINISHED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE, Status.UNBOUNDED)
+_DETAILS = (
+    "The path constraints still did not hold between the points at which they were enforced.",
+    "They seem to hold only where the states are so large that integration error decides.",
+    "The result still changed at the tightest tolerance; the dynamics may be too unstable.",
+    "The equality holds at its collocation points, but the controls cannot keep it between them: "
+    "raise their `degree` or the number of `intervals`.",
+)
+
+
+class DynoEngine:
+    """Takes any model, traced or not. It serves `simulate` too."""
+
+    def __init__(self, formulation: Formulation, options: Options) -> None:
+        f = self._formulation = formulation
+        self._options, self._description = options, Description(formulation)
+        self._accuracy = options.rtol or math.nan, math.nan if options.atol is None else options.atol
+        integrands = [rows.function for rows in f.constraints if rows.kind == "integral"]
+        self._may_jump = _may_use([f.dynamics, f.running_cost, *integrands], _JUMPS)
+        self._may_kink = _may_use(f.functions, _KINKS)
+
+    @staticmethod
+    def refusal(formulation: Formulation) -> str | None:
+        f, controls = formulation, formulation.controls
+        unknowns = int(f.p.free.sum() + f.x0.free.sum() + (f.grid.free if f.grid.equal else f.grid.lengths.free.sum()))
+        for k in np.flatnonzero(controls.lower < controls.upper):
+            unknowns += f.intervals * (controls.degree[k] + 1) - (f.intervals - 1) * controls.continuous[k]
+        rows = sum(len(c.lower) * (f.intervals if c.kind == "path" else 1) for c in f.constraints)
+        for count, limit, what in (unknowns, _MAX_UNKNOWNS, "unknowns"), (rows, _MAX_ROWS, "constraint rows"):
+            if count > limit:
+                return (
+                    f"Its dense SQP takes at most {limit:,} {what}, and there are {count:,}: use fewer intervals, "
+                    "or 'multiple-shooting' with a model that can be traced."
+                )
+        return None
+
+    def simulate(self, start: Start, watch: Watch) -> Outcome:
+        self._send(start, self._breakpoints(start.grid[-1]))
+        _core.problem_simulate(self._description.handle, *self._accuracy, *watch.arguments())
+        return fetch_outcome(self._description)
+
+    def solve(self, start: Start, watch: Watch) -> Outcome:
+        """The whole solve is repeated if its final time passes breakpoints that it was not told of."""
+        breakpoints, used = self._breakpoints(start.grid[-1]), 0
+        while True:
+            self._send(start, breakpoints)
+            outcome = self._search(start, watch, used)
+            used = outcome.iterations = used + outcome.iterations
+            if outcome.status in _UNFINISHED:
+                return outcome
+            known, breakpoints = breakpoints, self._breakpoints(outcome.grid[-1])
+            if not any(t < outcome.grid[-1] for t in breakpoints[len(known) :]):
+                return outcome
+
+    def _send(self, start: Start, breakpoints: tuple[float, ...]) -> None:
+        _core.problem_set_breakpoints(self._description.handle, breakpoints)
+        send_start(self._description, start)
+
+    def _search(self, start: Start, watch: Watch, used: int) -> Outcome:
+        """The warm data are the sites of the paths; any past the room for them are found again."""
+        tol, most = self._options.tol, self._options.max_iterations
+        budgets = (_ITERATIONS if most is None else most) - used, most or _ITERATIONS_PER_START
+        earlier = np.empty((3, 0)) if start.warm is None or start.shift else start.warm
+        count, sites = _core.cvp_solve(
+            self._description.handle, _TOLERANCE if tol is None else tol, *self._accuracy, *budgets, self._may_jump,
+            self._may_kink, earlier, _MAX_ROWS, *watch.arguments(),
+        )  # fmt: skip
+        outcome = fetch_outcome(self._description, _DETAILS)
+        outcome.warm = sites[:, :count].copy()
+        return outcome
+
+    def _breakpoints(self, tf: float) -> tuple[float, ...]:
+        """The formulation's and, if `tf` lies past its guess, any later ones up to some way past that."""
+        f, t0 = self._formulation, self._formulation.grid.t0
+        if not f.grid.tf < tf < math.inf:
+            return f.breakpoints
+        found = [g.breakpoints_within(t0, t0 + _LOOK_AHEAD * (tf - t0)) for g in f.functions if g is not f.initial]
+        times = np.unique(np.concatenate(found))
+        return (*f.breakpoints, *times[times > max(f.breakpoints, default=t0)].tolist())
+
+
+def _may_use(functions: Iterable[Function | None], operations: tuple[Op, ...]) -> bool:
+    return any(f.record is None or f.record.uses_any(operations) for f in functions if f is not None)
