@@ -1,7 +1,6 @@
 !> Integrates the plans of one problem and start, at tolerances that follow the problem's sizes.
 module dynowrap_trials
    use dynowrap_description, only: constraint_path, description_t, start_t
-   use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_flow_replay, only: grid_states, largest_states
    use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_native
@@ -9,7 +8,7 @@ module dynowrap_trials
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
    use dynowrap_sites, only: on_path, site_t
-   use dynowrap_sizes, only: first_sizes, pass_t, sizes_t
+   use dynowrap_sizes, only: first_sizes, pass_t, plan_t, sizes_t
    use dynowrap_status, only: status_ok, status_integration_failed, must_unwind
    implicit none (type, external)
    private

@@ -3,21 +3,23 @@ module dynowrap_verdict
    use dynowrap_description, only: description_t, outcome_t, start_t
    use dynowrap_flow_replay, only: hermite_knots, table_t
    use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
+   use dynowrap_memory, only: can_allocate
    use dynowrap_monitor, only: monitor_t
    use dynowrap_sizes, only: pass_t
    use dynowrap_status, only: status_ok, status_aborted, status_integration_failed, status_not_finite, &
-                              status_time_limit
+                              status_time_limit, status_too_large
    use dynowrap_trials, only: accuracy_t, trials_t
    use dynowrap_violations, only: breach_t, check_controls, check_paths
    implicit none (type, external)
    private
-   public :: simulate, describe, agree
+   public :: simulate, check_memory, describe, agree
 
    real(wp), parameter :: simulation_rtol = 1e-10_wp  !! Tighter than a solve's, so that it can check one.
    real(wp), parameter :: blown_up = 1e30_wp     !! Times its size: such a state failed by growing, whatever overflowed.
    real(wp), parameter :: state_leniency = 100   !! States err more than the functionals that an optimiser holds.
    real(wp), parameter :: dense_leniency = 10    !! The dense trajectory may err by this many times rtol.
    real(wp), parameter :: same_horizon = 1e-7_wp !! Free lengths meet a fixed total only to the optimiser's tolerance.
+   integer, parameter :: grid_copies = 8  !! Of the states and controls on the grid, in passes and outcomes at once.
 contains
    !> Integrate the start as it is, even outside its bounds. Broken constraints show in the violation only.
    recursive subroutine simulate(description, start, accuracy, monitor, outcome)
@@ -29,6 +31,8 @@ contains
       type(trials_t), target :: trials
       type(pass_t) :: pass
 
+      call check_memory(start, outcome)
+      if (outcome%status /= status_ok) return
       call trials%prepare(description, start, accuracy, simulation_rtol, monitor)
       trials%sizes%lower = -infinity
       trials%sizes%upper = infinity
@@ -40,6 +44,21 @@ contains
       end if
       call describe(trials, pass, outcome)
    end subroutine simulate
+
+   !> If the grid is too large for the memory at hand, the outcome says so, and holds the start with no states.
+   subroutine check_memory(start, outcome)
+      type(start_t), intent(in) :: start
+      type(outcome_t), intent(out) :: outcome
+
+      associate (n => size(start%x0%guess), points => size(start%grid))
+         if (can_allocate(real(grid_copies, wp)*points*(n + size(start%coefficients, 1)))) return
+         outcome%status = status_too_large
+         outcome%grid = start%grid
+         outcome%coefficients = start%coefficients
+         outcome%p = start%p%guess
+         if (can_allocate(real(n, wp)*points)) allocate (outcome%states(n, points), source=not_a_number)
+      end associate
+   end subroutine check_memory
 
    !> Whether two integrations give the same cost, constraints and states, to a share of their sizes.
    pure logical function agree(trials, pass, finer, allowed)
@@ -76,7 +95,7 @@ contains
                             trials%monitor, knots, status)
          call trials%note(status)
          if (status == status_ok .and. knots%count > 0) then
-            allocate (outcome%knots, source=knots%columns(:, :knots%count), stat=status)
+            if (can_allocate(real(size(knots%columns), wp))) outcome%knots = knots%columns(:, :knots%count)
          end if
       end if
       if (trials%halt == status_aborted) outcome%status = status_aborted

@@ -2,12 +2,11 @@
 module dynowrap_violations
    use dynowrap_collocation, only: lobatto_points
    use dynowrap_description, only: constraint_path, constraint_t, description_t
-   use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_flow_replay, only: enter, state_on
    use dynowrap_kinds, only: wp, is_finite
    use dynowrap_peaks, only: curve_t, find_peaks, peak_t
    use dynowrap_sites, only: control_terms, on_control, on_path, on_rate, site_t
-   use dynowrap_sizes, only: pass_t
+   use dynowrap_sizes, only: pass_t, plan_t
    use dynowrap_status, only: status_ok, status_too_large
    use dynowrap_trials, only: trials_t
    implicit none (type, external)

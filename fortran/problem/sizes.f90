@@ -8,6 +8,7 @@ module dynowrap_sizes
    implicit none (type, external)
    private
    public :: first_sizes, magnitudes, point_at
+   public :: plan_t  ! Part of a pass.
 
    !> Of a state that starts at zero. Too small a size costs a few steps; too large a size costs the answer.
    real(wp), parameter :: unknown_size = 1e-6_wp

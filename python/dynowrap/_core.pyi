@@ -164,23 +164,40 @@ def guide_run(
     iw: NDArray[np.int32],
     lw: NDArray[np.int32],
 ) -> int: ...
-def ipf1_descend(
-    handles: ArrayLike,
-    sizes: ArrayLike,
-    constants: ArrayLike,
+def ipf1_published(
+    f: SupportsIndex,
+    f_jacobian: SupportsIndex,
+    running: SupportsIndex,
+    running_jacobian: SupportsIndex,
+    final: SupportsIndex,
+    final_jacobian: SupportsIndex,
+    x0: ArrayLike,
     mesh: ArrayLike,
-    rule: ArrayLike,
-    basis: ArrayLike,
-    sources: ArrayLike,
-    weights: ArrayLike,
-    unknowns: ArrayLike,
-    settings: ArrayLike,
-    counts: ArrayLike,
+    x_guess: ArrayLike,
+    u_guess: ArrayLike,
+    penalties: ArrayLike,
+    tolerances: ArrayLike,
+    relative: SupportsIndex,
+    enough: float,
+    step: float,
+    max_iterations: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-    overwrite_unknowns: int = ...,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], int, int, int]: ...
+def ipf1_solve(
+    handle: SupportsIndex,
+    twin: SupportsIndex,
+    tolerance: float,
+    rtol: float,
+    atol: float,
+    max_iterations: SupportsIndex,
+    times: ArrayLike,
+    states: ArrayLike,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
+) -> None: ...
 def ivp_free(handle: SupportsIndex) -> None: ...
 def ivp_initial_slope(handle: SupportsIndex, n: SupportsIndex) -> NDArray[np.float64]: ...
 def ivp_interpolate(z: ArrayLike, h: float, offsets: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...

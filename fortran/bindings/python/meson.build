@@ -1,8 +1,8 @@
 shims = files(
-  'descent_shims.f90',
   'dyno_engine_shims.f90',
   'fit_shims.f90',
   'guide_shims.f90',
+  'ipf1_shims.f90',
   'ivp_shims.f90',
   'model_shims.f90',
   'problem_shims.f90',

@@ -37,7 +37,7 @@ class DynoEngine:
     def __init__(self, formulation: Formulation, options: Options) -> None:
         f = self._formulation = formulation
         self._options, self._description = options, Description(formulation)
-        self._accuracy = options.rtol or math.nan, math.nan if options.atol is None else options.atol
+        self._rtol, self._atol = options.rtol or math.nan, math.nan if options.atol is None else options.atol
         integrands = [rows.function for rows in f.constraints if rows.kind == "integral"]
         self._may_jump = _may_use([f.dynamics, f.running_cost, *integrands], _JUMPS)
         self._may_kink = _may_use(f.functions, _KINKS)
@@ -59,7 +59,7 @@ class DynoEngine:
 
     def simulate(self, start: Start, watch: Watch) -> Outcome:
         self._send(start, self._breakpoints(start.grid[-1]))
-        _core.problem_simulate(self._description.handle, *self._accuracy, *watch.arguments())
+        _core.problem_simulate(self._description.handle, self._rtol, self._atol, *watch.arguments())
         return fetch_outcome(self._description)
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
@@ -82,11 +82,11 @@ class DynoEngine:
     def _search(self, start: Start, watch: Watch, used: int) -> Outcome:
         """The warm data are the sites of the paths; any past the room for them are found again."""
         tol, most = self._options.tol, self._options.max_iterations
-        budgets = (_ITERATIONS if most is None else most) - used, most or _ITERATIONS_PER_START
+        left = (_ITERATIONS if most is None else most) - used
         earlier = np.empty((3, 0)) if start.warm is None or start.shift else start.warm
         count, sites = _core.cvp_solve(
-            self._description.handle, _TOLERANCE if tol is None else tol, *self._accuracy, *budgets, self._may_jump,
-            self._may_kink, earlier, _MAX_ROWS, *watch.arguments(),
+            self._description.handle, _TOLERANCE if tol is None else tol, self._rtol, self._atol, left,
+            most or _ITERATIONS_PER_START, self._may_jump, self._may_kink, earlier, _MAX_ROWS, *watch.arguments(),
         )  # fmt: skip
         outcome = fetch_outcome(self._description, _DETAILS)
         outcome.warm = sites[:, :count].copy()

@@ -8,16 +8,17 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.optimize import OptimizeResult
 
+from dynowrap import _core
 from dynowrap._base import limits
 from dynowrap._base.arrays import finite_array, finite_vector
 from dynowrap._base.checks import count, finite, non_negative, positive
 from dynowrap._base.options import budget
 from dynowrap._base.status import Status
-from dynowrap._engines.penalty import ControlMap, Mesh, PenaltyProblem
 from dynowrap._trace.function import Function, warn_untraced
-from dynowrap._trace.model import Vector
+from dynowrap._trace.model import Model, Vector
 from dynowrap.legacy import _supplied
 
+_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # Of each step: where the controls are unknown.
 _MESSAGES = {
     **_supplied.INTERRUPTIONS,
     Status.SUCCESS: "P is minimised at the penalty {penalty:g}, where the defect is {defect:.3g}.",
@@ -95,7 +96,7 @@ def ipf1(
     _supplied.require_callables(running=running, final=final, f_jac=f_jac, running_jac=running_jac, final_jac=final_jac)
     start, ncont = finite_vector(x0, "x0"), count(ncont, "ncont")
     t = _grid(t0, tf, steps, len(start) + ncont)
-    schedule = _schedule(penalties, 1e-6 if eps1 is None else eps1)
+    weights, tolerances = _schedule(penalties, 1e-6 if eps1 is None else eps1)
     enough = 0.0 if eps2 is None else non_negative(eps2, "eps2")
     step, most = positive(step, "step"), budget(max_iterations, "max_iterations")
     controls, states = _on_grid(u, "u", t, ncont), _on_grid(start if x is None else x, "x", t, len(start))
@@ -103,38 +104,32 @@ def ipf1(
 
     functions = _functions((f, running, final), (f_jac, running_jac, final_jac), (t[0], start, controls[0]), compile)
     warn_untraced(_supplied.needing_traces(functions))
-    problem = _problem(functions, start, Mesh(t, 2), ncont)
-    rates, coefficients = problem.mesh.chords(states), _resampled(t, controls, problem.mesh.times).ravel()
-    if eps1 is None:
-        first = problem.minimise(schedule[0][0], rates, coefficients, watch, tolerance=1, step=step, iterations=(0, 0))
-        share = min(1.0, max(first.squared_gradient, abs(first.value)))  # A good guess has a small gradient too.
-        schedule = [(penalty, share * tolerance) for penalty, tolerance in schedule]
-    history, iterations, evaluations = [], 0, 0
-    for penalty, tolerance in schedule:
-        found = problem.minimise(
-            penalty, rates, coefficients, watch, tolerance=tolerance, step=step, iterations=(iterations, most)
-        )
-        history.append((penalty, found.value, found.defect, found.iterations - iterations))
-        rates, coefficients, step, iterations = found.rates, found.coefficients, found.step, found.iterations
-        evaluations += found.evaluations
-        if found.status != Status.SUCCESS or (enough and found.defect <= enough):
-            break
-    status = Status.INFEASIBLE if found.status == Status.SUCCESS and found.defect > enough > 0 else found.status
+    models = _models(functions, len(start), ncont)
+    points = (t[:-1, None] + np.diff(t)[:, None] * _GAUSS_POINTS).ravel()
+    handles = [model.handle if model else 0 for model in models]
+    states, controls, history, rounds, evaluations, ending = _core.ipf1_published(
+        handles[0], handles[1], handles[2], handles[3], handles[4], handles[5], start, t, states.T,
+        _resampled(t, controls, points).T, weights, tolerances, eps1 is None, enough, step, most, *watch.arguments(),
+    )  # fmt: skip
+    status, history = Status(ending), history.T[:rounds]
+    if not rounds:
+        raise MemoryError(f"There is no memory for {len(t) - 1:,} steps; use fewer.")
+    penalty, value, defect, _ = history[-1].tolist()
     if _supplied.hides_exception(status, functions):
         return ipf1(**{**given, "compile": False})
     return OptimizeResult(
         success=status == Status.SUCCESS,
         status=status,
-        message=_MESSAGES[status].format(penalty=penalty, defect=found.defect),
-        fun=found.value,
-        defect=found.defect,
-        cost=found.value - penalty * found.defect,
+        message=_MESSAGES[status].format(penalty=penalty, defect=defect),
+        fun=value,
+        defect=defect,
+        cost=value - penalty * defect,
         penalty=penalty,
         t=t,
-        x=found.states,
-        u=_resampled(problem.mesh.times, coefficients.reshape(len(rates), ncont), t),
-        history=np.array(history),
-        nit=iterations,
+        x=states.T,
+        u=_resampled(points, controls.T, t),
+        history=history,
+        nit=int(history[:, 3].sum()),
         nfev=evaluations,
     )
 
@@ -149,13 +144,13 @@ def _grid(t0: Any, tf: Any, steps: Any, width: int) -> Vector:
     return t
 
 
-def _schedule(penalties: ArrayLike, eps1: ArrayLike) -> list[tuple[float, float]]:
+def _schedule(penalties: ArrayLike, eps1: ArrayLike) -> tuple[Vector, Vector]:
     weights, tolerances = finite_vector(penalties, "penalties"), finite_vector(eps1, "eps1")
     if weights.min() <= 0 or np.any(np.diff(weights) < 0):
         raise ValueError(f"`penalties` must be positive and rising; got {weights.tolist()}.")
     if tolerances.min() <= 0 or len(tolerances) not in (1, len(weights)):
         raise ValueError(f"`eps1` must be 1 or {len(weights)} positive numbers; got {tolerances.tolist()}.")
-    return list(zip(weights.tolist(), np.broadcast_to(tolerances, len(weights)).tolist(), strict=True))
+    return weights, np.broadcast_to(tolerances, len(weights))
 
 
 def _on_grid(guess: ArrayLike, name: str, t: Vector, width: int) -> Vector:
@@ -186,14 +181,10 @@ def _functions(given: Any, jacobians: Any, point: tuple[float, Vector, Vector], 
     return functions
 
 
-def _problem(functions: list[Function | None], x0: Vector, mesh: Mesh, m: int) -> PenaltyProblem:
-    """Each control is free at each Gauss point."""
-    by_state = [False] + [True] * len(x0)
-    models = [
+def _models(functions: list[Function | None], n: int, m: int) -> list[Model | None]:
+    by_state = [False] + [True] * n
+    return [
         *_supplied.models_of(functions[:2], by_state + [True] * m),
         *_supplied.models_of(functions[2:4], by_state + [True] * m),
         *_supplied.models_of(functions[4:], by_state + [False] * m),
     ]
-    sources = np.arange(len(mesh.times) * m).reshape(len(mesh.times), m, 1)
-    sources = np.concatenate([sources, sources[-1:]])
-    return PenaltyProblem(models, x0, np.empty(0), mesh, ControlMap(np.ones(sources.shape), sources))
