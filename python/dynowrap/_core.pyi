@@ -5,106 +5,29 @@ from typing import SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-def cvp_free(handle: SupportsIndex) -> None: ...
 def cvp_gradients(
     handle: SupportsIndex,
-    unknowns: ArrayLike,
-    y: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
+    rtol: float,
+    lift_every: SupportsIndex,
+    scales: ArrayLike,
+    shift: ArrayLike,
     m: SupportsIndex,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], int]: ...
-def cvp_knots(
+) -> tuple[NDArray[np.float64], NDArray[np.float64], int, int]: ...
+def cvp_solve(
     handle: SupportsIndex,
-    tolerance: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[int, int]: ...
-def cvp_new(problem: SupportsIndex) -> int: ...
-def cvp_optimise(
-    handle: SupportsIndex,
-    unknowns: ArrayLike,
-    y: ArrayLike,
-    hessian: ArrayLike,
     tolerance: float,
-    iterations: ArrayLike,
+    rtol: float,
+    atol: float,
+    max_iterations: SupportsIndex,
+    max_iterations_per_start: SupportsIndex,
+    may_jump: SupportsIndex,
+    may_kink: SupportsIndex,
+    earlier: ArrayLike,
+    room: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-    m: SupportsIndex,
-) -> tuple[
-    NDArray[np.float64],
-    NDArray[np.float64],
-    NDArray[np.float64],
-    NDArray[np.int32],
-    NDArray[np.float64],
-    int,
-    int,
-]: ...
-def cvp_peaks(
-    handle: SupportsIndex,
-    which: SupportsIndex,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    floor: ArrayLike,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-) -> tuple[NDArray[np.float64], int, int]: ...
-def cvp_set_plan(
-    handle: SupportsIndex,
-    width: SupportsIndex,
-    lifted: ArrayLike,
-    x0: ArrayLike,
-    free_x0: ArrayLike,
-    breakpoints: ArrayLike,
-) -> None: ...
-def cvp_set_rows(
-    handle: SupportsIndex,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    integrand_row: ArrayLike,
-    linear: ArrayLike,
-    sampled: ArrayLike,
-    marks: ArrayLike,
-) -> None: ...
-def cvp_set_sizes(
-    handle: SupportsIndex,
-    accuracy: ArrayLike,
-    differences: ArrayLike,
-    typical: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    input_size: ArrayLike,
-    row_size: ArrayLike,
-) -> None: ...
-def cvp_set_variables(
-    handle: SupportsIndex,
-    source: ArrayLike,
-    offset: ArrayLike,
-    factor: ArrayLike,
-    logarithmic: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-) -> None: ...
-def cvp_states(
-    handle: SupportsIndex,
-    n: SupportsIndex,
-    n_grid: SupportsIndex,
-    n_point: SupportsIndex,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], float]: ...
-def cvp_table(handle: SupportsIndex, width: SupportsIndex, count: SupportsIndex) -> NDArray[np.float64]: ...
-def cvp_values(
-    handle: SupportsIndex,
-    unknowns: ArrayLike,
-    step_budget: SupportsIndex,
-    observer: SupportsIndex,
-    time_left: float,
-    quiet_time: float,
-    m: SupportsIndex,
-) -> tuple[NDArray[np.float64], int, int]: ...
+) -> tuple[int, NDArray[np.float64]]: ...
 def dop0_solve(
     step: SupportsIndex,
     step_jacobian: SupportsIndex,
@@ -266,23 +189,40 @@ def guide_run(
     iw: NDArray[np.int32],
     lw: NDArray[np.int32],
 ) -> int: ...
-def ipf1_descend(
-    handles: ArrayLike,
-    sizes: ArrayLike,
-    constants: ArrayLike,
+def ipf1_published(
+    f: SupportsIndex,
+    f_jacobian: SupportsIndex,
+    running: SupportsIndex,
+    running_jacobian: SupportsIndex,
+    final: SupportsIndex,
+    final_jacobian: SupportsIndex,
+    x0: ArrayLike,
     mesh: ArrayLike,
-    rule: ArrayLike,
-    basis: ArrayLike,
-    sources: ArrayLike,
-    weights: ArrayLike,
-    unknowns: ArrayLike,
-    settings: ArrayLike,
-    counts: ArrayLike,
+    x_guess: ArrayLike,
+    u_guess: ArrayLike,
+    penalties: ArrayLike,
+    tolerances: ArrayLike,
+    relative: SupportsIndex,
+    enough: float,
+    step: float,
+    max_iterations: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-    overwrite_unknowns: int = ...,
-) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], NDArray[np.int32]]: ...
+) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64], int, int, int]: ...
+def ipf1_solve(
+    handle: SupportsIndex,
+    twin: SupportsIndex,
+    tolerance: float,
+    rtol: float,
+    atol: float,
+    max_iterations: SupportsIndex,
+    times: ArrayLike,
+    states: ArrayLike,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
+) -> None: ...
 def ivp_free(handle: SupportsIndex) -> None: ...
 def ivp_initial_slope(handle: SupportsIndex, n: SupportsIndex) -> NDArray[np.float64]: ...
 def ivp_interpolate(z: ArrayLike, h: float, offsets: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]: ...
@@ -399,6 +339,14 @@ def problem_set_start(
     coefficients: ArrayLike,
     states: ArrayLike,
 ) -> None: ...
+def problem_simulate(
+    handle: SupportsIndex,
+    rtol: float,
+    atol: float,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
+) -> None: ...
 def problem_verdict(handle: SupportsIndex) -> tuple[int, int, int, float, float, float, int]: ...
 def search_interval(
     handle: SupportsIndex,
@@ -502,8 +450,8 @@ def shooting_new(
     last_needed_pin: SupportsIndex,
     degree: ArrayLike,
     continuous: ArrayLike,
-    movable: ArrayLike,
     entries: ArrayLike,
+    rounder: SupportsIndex,
 ) -> tuple[int, int]: ...
 def shooting_round(
     handle: SupportsIndex,

@@ -94,6 +94,27 @@ def test_observe_sees_an_input_from_the_moment_it_steps():
     assert result.p == pytest.approx([0.5]) and result.cost < 1e-15
 
 
+def test_observe_and_algebraic_states_see_a_step_at_a_measurement():
+    """Tenths do not add up exactly, and the last step falls on the end."""
+    t = np.arange(1, 6) / 10
+    y = 2 * np.exp(-0.7 * t) + [0, 0, 1, 1, 2]
+    stepped = dw.fit(decay(), (t, y), observe=lambda t, x, u, p: x + (t >= 0.3) + (t >= 0.5))
+    dae = dw.Problem(
+        lambda t, x, u, p: [-p[0] * x[0], x[1] - x[0] - u[0]], [2, 0], 1, parameters=dw.Free(1), algebraic=1
+    )
+    feed = dw.Signal([0, 0.3, 0.5], [0, 1, 2], kind="hold")
+    held = dw.fit(dae, dw.Experiment(t, y, inputs=feed), observe=lambda t, x, u, p: x[1])
+    assert [*stepped.p, *held.p] == pytest.approx([0.7, 0.7], rel=1e-6)
+
+
+def test_an_output_need_have_no_value_in_a_gap():
+    """The logarithm fails at t = 0 only, where the first output alone tells of x0."""
+    problem = dw.Problem(lambda t, x, u, p: [0, p[0]], [dw.Free(1), 0], 2, parameters=dw.Free(1))
+    data = dw.Experiment([0, 1, 2], [[3, np.nan], [np.nan, np.log(2)], [np.nan, np.log(4)]], sigma=0.1)
+    result = dw.fit(problem, data, observe=lambda t, x, u, p: [x[0], np.log(x[1])])
+    np.testing.assert_allclose([result.values, result.stderr], [[2, 3], [0.2 / np.sqrt(2), 0.1]], rtol=1e-6)
+
+
 def test_the_problems_controls_stand_in_for_missing_inputs():
     problem = dw.Problem(
         lambda t, x, u, p: p * u, [0], 2, intervals=2, controls=[dw.Control([1, -1])], parameters=[dw.Free(1)]
@@ -149,14 +170,24 @@ def test_oscillating_data_from_a_poor_guess_need_multiple_shooting(guess, observ
     np.testing.assert_allclose(result.p, [3, 0.02], atol=3e-3)
 
 
-def test_predator_and_prey_from_plain_guesses():
-    def lotka(t, x, u, p):
-        return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
+def lotka(t, x, u, p):
+    return [x[0] * (p[0] - p[1] * x[1]), x[1] * (p[3] * x[0] - p[2])]
 
+
+def test_predator_and_prey_from_plain_guesses():
     times, truth = np.linspace(0, 40, 80), [0.55, 0.028, 0.84, 0.026]
     y = noisy(reference(lotka, [30, 4], truth, times), 1.0)
     problem = dw.Problem(lotka, [dw.Free(10, 0), dw.Free(10, 0)], 40, parameters=[dw.Free(1, 0)] * 4)
     np.testing.assert_allclose(dw.fit(problem, (times, y)).p, truth, rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_segments_find_back_from_rates_that_are_far_too_fast(seed):
+    times, truth = np.linspace(0, 40, 80), [0.55, 0.028, 0.84, 0.026]
+    y = noisy(reference(lotka, [30, 4], truth, times, rtol=1e-8), 1.0, seed)
+    problem = dw.Problem(lotka, [dw.Free(10, 0), dw.Free(10, 0)], 40, parameters=[dw.Free(1, 0)] * 4)
+    result = dw.fit(problem, (times, y), method="multiple-shooting")
+    assert result.method == "multiple-shooting" and (np.abs(result.p - truth) < 4 * result.stderr[:4]).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
