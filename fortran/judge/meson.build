@@ -1,6 +1,11 @@
 core_sources += files(
+  'allowances.f90',
+  'control_limits.f90',
+  'hearing.f90',
+  'judge.f90',
+  'paths.f90',
   'peaks.f90',
+  'simulation.f90',
   'trials.f90',
   'verdict.f90',
-  'violations.f90',
 )

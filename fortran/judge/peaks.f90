@@ -1,16 +1,17 @@
 !> The search for the peaks of a path: where, between samples, its rows pass their limits most.
 module dynowrap_peaks
    use dynowrap_kinds, only: wp
-   use dynowrap_status, only: status_ok
+   use dynowrap_status, only: status_ok, status_too_large
    implicit none (type, external)
    private
-   public :: find_peaks
+   public :: find_peaks, sample_and_climb
 
    real(wp), parameter :: golden = (3 - sqrt(5.0_wp))/2
    !> Every other trial is a golden section, and 24 of those narrow a bracket to 1e-5 of its width.
    integer, parameter :: enough_trials = 48
    !> A trial keeps this share of the bracket from the best place, or rounding would decide which is higher.
    real(wp), parameter :: least_move = 1e-4_wp
+   real(wp), parameter :: full_precision = 1e-12_wp  !! Of the range that the samples cover: about rounding.
 
    !> By how much some rows pass their limits, negative within them, along pieces between which they may jump.
    type, abstract, public :: curve_t
@@ -38,6 +39,23 @@ module dynowrap_peaks
       end subroutine excess_interface
    end interface
 contains
+   !> `find_peaks` to full precision, for a curve that has not been sampled yet.
+   recursive subroutine sample_and_climb(curve, pieces, places, floor, peaks, status)
+      class(curve_t), intent(inout) :: curve
+      integer, intent(in) :: pieces(:)
+      real(wp), intent(in) :: places(:), floor(:)
+      type(peak_t), allocatable, intent(out) :: peaks(:)
+      integer, intent(out) :: status
+      real(wp), allocatable :: excess(:, :)
+
+      allocate (excess(size(floor), size(places)), stat=status)
+      if (status /= 0) status = status_too_large
+      if (status == status_ok) call curve%excess_at(pieces, places, excess, status)
+      if (status /= status_ok) return
+      call find_peaks(curve, pieces, places, excess, floor, full_precision*(maxval(excess, 2) - minval(excess, 2)), &
+                      peaks, status)
+   end subroutine sample_and_climb
+
    !> Climb from each sampled maximum, all in step, and return the tops that lie above the floor.
    !> The samples come piece by piece, with rising places. A smooth peak takes about four trials.
    recursive subroutine find_peaks(curve, pieces, places, excess, floor, precision, peaks, status, most_trials)
@@ -71,22 +89,25 @@ contains
       peaks = pack(peaks, peaks%height > floor(peaks%row))
    end subroutine find_peaks
 
-   !> Those that would pass the floor if they rose as much again as they do above their lower neighbour.
+   !> Those that would pass the floor if they rose as much again as they do above their lower neighbour. At the end
+   !> of a piece that is the next but one, since a parabola may peak midway between two equal samples.
    pure function sampled_maxima(pieces, places, excess, floor) result(peaks)
       integer, intent(in) :: pieces(:)
       real(wp), intent(in) :: places(:), excess(:, :), floor(:)
       type(peak_t), allocatable :: peaks(:)
-      integer :: row, i, left, right, n
+      integer :: row, i, left, right, beyond, n
 
       allocate (peaks(8))
       n = 0
       do i = 1, size(places)
          left = merge(max(i - 1, 1), i, pieces(max(i - 1, 1)) == pieces(i))
          right = merge(min(i + 1, size(places)), i, pieces(min(i + 1, size(places))) == pieces(i))
+         beyond = min(max(i + merge(2*(left + right - 2*i), 0, left == i .or. right == i), 1), size(places))
+         if (pieces(beyond) /= pieces(i)) beyond = i
          do row = 1, size(floor)
             associate (here => excess(row, i), before => excess(row, left), after => excess(row, right))
                if (here < after .or. (left < i .and. here <= before)) cycle
-               if (.not. 2*here - min(before, after) > floor(row)) cycle
+               if (.not. 2*here - min(before, after, excess(row, beyond)) > floor(row)) cycle
                if (n == size(peaks)) peaks = [peaks, peaks]
                n = n + 1
                peaks(n) = peak_t(row, pieces(i), places(i), here, 0, [places(left), places(right)], [before, after])

@@ -1,14 +1,14 @@
 !> Integrates the plans of one problem and start, at tolerances that follow the problem's sizes.
 module dynowrap_trials
-   use dynowrap_description, only: constraint_path, description_t, start_t
+   use dynowrap_description, only: description_t, start_t
+   use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_flow_replay, only: grid_states, largest_states
    use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_native
-   use dynowrap_functionals, only: functionals_t, rows_of
+   use dynowrap_functionals, only: functionals_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_sites, only: on_path, site_t
-   use dynowrap_sizes, only: first_sizes, pass_t, plan_t, sizes_t
+   use dynowrap_sizes, only: first_sizes, pass_t, sizes_t
    use dynowrap_status, only: status_ok, status_integration_failed, must_unwind
    implicit none (type, external)
    private
@@ -50,7 +50,6 @@ module dynowrap_trials
       procedure :: prepare, tune, integrate, survey, note, finer_rtol, tighten, row_sizes
    end type trials_t
 contains
-   !> Only the paths of a discrete problem get sites: the grid points, which are all the instants that it has.
    subroutine prepare(self, description, start, accuracy, default_rtol, monitor)
       class(trials_t), intent(inout) :: self
       type(description_t), target, intent(in) :: description
@@ -58,18 +57,12 @@ contains
       type(accuracy_t), intent(in) :: accuracy
       real(wp), intent(in) :: default_rtol
       class(monitor_t), target, intent(inout) :: monitor
-      integer, allocatable :: paths(:)
-      integer :: j, k
 
       self%start = start
       self%monitor => monitor
       call self%problem%describe(description)
       call self%problem%begin(start, self%guess)
-      self%problem%rows = rows_of(description)
-      paths = pack([(k, k=1, description%n_rows)], description%discrete .and. self%problem%rows%kind == constraint_path)
-      self%problem%sites = [((site_t(on_path, paths(k), j, 0.0_wp), k=1, size(paths)), j=1, size(start%lengths)), &
-                            (site_t(on_path, paths(k), size(start%lengths), 1.0_wp), k=1, size(paths))]
-      call self%problem%tabulate(self%guess)
+      call self%problem%tabulate_plainly(self%guess)
       self%sizes = first_sizes(description, start, self%guess)
       self%settings = dyno_settings_t(integrator=integrator_automatic, interpolation=interpolation_native)
       ! Far from t = 0, as with dates in seconds, the rounding of t itself limits the accuracy.

@@ -1,65 +1,25 @@
 !> What can be said of a finished answer from the description and the flow alone, whatever method found it.
 module dynowrap_verdict
+   use dynowrap_control_limits, only: check_controls
    use dynowrap_description, only: description_t, outcome_t, start_t
    use dynowrap_flow_replay, only: hermite_knots, table_t
    use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
    use dynowrap_memory, only: can_allocate
    use dynowrap_monitor, only: monitor_t
+   use dynowrap_paths, only: breach_t, check_paths, worst_t
    use dynowrap_sizes, only: pass_t
    use dynowrap_status, only: status_ok, status_aborted, status_integration_failed, status_not_finite, &
-                              status_time_limit, status_too_large
+                              status_time_limit
    use dynowrap_trials, only: accuracy_t, trials_t
-   use dynowrap_violations, only: breach_t, check_controls, check_paths
    implicit none (type, external)
    private
-   public :: simulate, check_memory, describe, agree
+   public :: describe, agree
 
-   real(wp), parameter :: simulation_rtol = 1e-10_wp  !! Tighter than a solve's, so that it can check one.
    real(wp), parameter :: blown_up = 1e30_wp     !! Times its size: such a state failed by growing, whatever overflowed.
    real(wp), parameter :: state_leniency = 100   !! States err more than the functionals that an optimiser holds.
    real(wp), parameter :: dense_leniency = 10    !! The dense trajectory may err by this many times rtol.
    real(wp), parameter :: same_horizon = 1e-7_wp !! Free lengths meet a fixed total only to the optimiser's tolerance.
-   integer, parameter :: grid_copies = 8  !! Of the states and controls on the grid, in passes and outcomes at once.
 contains
-   !> Integrate the start as it is, even outside its bounds. Broken constraints show in the violation only.
-   recursive subroutine simulate(description, start, accuracy, monitor, outcome)
-      type(description_t), target, intent(in) :: description
-      type(start_t), intent(in) :: start
-      type(accuracy_t), intent(in) :: accuracy
-      class(monitor_t), target, intent(inout) :: monitor
-      type(outcome_t), intent(out) :: outcome
-      type(trials_t), target :: trials
-      type(pass_t) :: pass
-
-      call check_memory(start, outcome)
-      if (outcome%status /= status_ok) return
-      call trials%prepare(description, start, accuracy, simulation_rtol, monitor)
-      trials%sizes%lower = -infinity
-      trials%sizes%upper = infinity
-      if (accuracy%atol >= 0) then
-         trials%sizes%point(2:1 + description%n_states) = 1
-         call trials%integrate(trials%guess, pass)
-      else
-         call trials%survey(trials%guess, pass)
-      end if
-      call describe(trials, pass, outcome)
-   end subroutine simulate
-
-   !> If the grid is too large for the memory at hand, the outcome says so, and holds the start with no states.
-   subroutine check_memory(start, outcome)
-      type(start_t), intent(in) :: start
-      type(outcome_t), intent(out) :: outcome
-
-      associate (n => size(start%x0%guess), points => size(start%grid))
-         if (can_allocate(real(grid_copies, wp)*points*(n + size(start%coefficients, 1)))) return
-         outcome%status = status_too_large
-         outcome%grid = start%grid
-         outcome%coefficients = start%coefficients
-         outcome%p = start%p%guess
-         if (can_allocate(real(n, wp)*points)) allocate (outcome%states(n, points), source=not_a_number)
-      end associate
-   end subroutine check_memory
-
    !> Whether two integrations give the same cost, constraints and states, to a share of their sizes.
    pure logical function agree(trials, pass, finer, allowed)
       class(trials_t), intent(in) :: trials
@@ -122,13 +82,16 @@ contains
       type(pass_t), intent(in) :: pass
       real(wp), intent(out) :: violation
       type(breach_t), allocatable :: breaches(:)
-      real(wp) :: worst(size(trials%problem%rows))
+      type(worst_t) :: worst(size(trials%problem%rows))
       integer :: status
 
-      call check_paths(trials, pass, 0.0_wp, worst, status)
+      call check_paths(trials%problem, trials%forward, pass%plan, pass%values, trials%sizes%rows, trials%monitor, &
+                       worst, breaches, status)
+      call trials%note(status)
       call check_controls(trials%problem%description, pass%plan, breaches)
       associate (before_controls => trials%problem%subject <= size(worst) + 1 + size(pass%largest))
-         violation = maxval([0.0_wp, worst, breaches%excess, pack(trials%problem%excess(pass%values), before_controls)])
+         violation = maxval([0.0_wp, worst%excess, breaches%excess, &
+                             pack(trials%problem%excess(pass%values), before_controls)])
       end associate
       if (status /= status_ok .and. trials%halt == status_ok) violation = not_a_number
    end subroutine measure_violation

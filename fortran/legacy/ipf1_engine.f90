@@ -13,8 +13,8 @@ module dynowrap_ipf1_engine
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_aborted, status_max_iterations, status_not_finite, status_stalled, &
                               status_unbounded, must_unwind
-   use dynowrap_trials, only: accuracy_t
-   use dynowrap_verdict, only: simulate
+   use dynowrap_judge, only: standard_t
+   use dynowrap_simulation, only: simulate
    implicit none (type, external)
    private
 
@@ -34,7 +34,7 @@ module dynowrap_ipf1_engine
       !> Two of one problem, since a simulation sets the difference steps of its models.
       type(description_t), pointer :: penalised => null(), simulated => null()
       type(start_t) :: start
-      type(accuracy_t) :: accuracy
+      type(standard_t) :: standard
       real(wp) :: tolerance = 0
       type(descent_t) :: descent
       type(penalty_functional_t), private :: functional
@@ -56,7 +56,7 @@ contains
       type(outcome_t), intent(out) :: best
       integer :: status
 
-      call simulate(self%simulated, self%start, self%accuracy, monitor, best)
+      call simulate(self%simulated, self%start, self%standard, monitor, best)
       if (must_unwind(best%status)) return
       if (best%status == status_ok .and. abs(best%cost) > no_cost) self%largest = abs(best%cost)
       self%first_size = max(1.0_wp, self%largest)
@@ -95,7 +95,7 @@ contains
             cycle
          end if
          self%start%coefficients = reshape(self%coefficients([self%numbers]), shape(self%numbers))
-         call simulate(self%simulated, self%start, self%accuracy, grace, outcome)
+         call simulate(self%simulated, self%start, self%standard, grace, outcome)
          if (true_cost(outcome) <= true_cost(best)) best = outcome
          if (must_unwind(outcome%status)) status = outcome%status
          if (must_unwind(status) .or. status == status_max_iterations) return

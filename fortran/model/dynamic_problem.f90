@@ -7,6 +7,8 @@ module dynowrap_dynamic_problem
    private
    public :: rounding_margin
 
+   integer, parameter, public :: path_samples = 5  !! So many even samples show the shape of a step's polynomial.
+
    !> How a functional depends on the states; the numbers are the guide's `ista`.
    integer, parameter, public :: row_direct = 0   !! Not at all, so it gets no adjoint.
    integer, parameter, public :: row_dynamic = 1
@@ -73,6 +75,8 @@ module dynowrap_dynamic_problem
       integer, allocatable :: event_direction(:)   !! One for each event: -1, 0 or 1.
       logical :: discrete = .false.                !! `rates` gives the next state and the terms of the sums.
       logical :: costly = .false.                  !! Whether a few evaluations may outlast the user's patience.
+      logical :: rough = .false.                   !! Whether `hidden_rates` can find anything.
+      logical :: opaque = .false.                  !! Whether some of the rates cannot be bounded.
       logical, allocatable :: lifted(:)            !! Later intervals that `initial_state` starts too.
    contains
       procedure(initial_state_interface), deferred :: initial_state
@@ -80,7 +84,7 @@ module dynowrap_dynamic_problem
       procedure(rates_interface), deferred :: rates
       procedure(rate_jacobian_interface), deferred :: rate_jacobian
       procedure :: point_values, point_partials, settle, conditions, jump, event_jacobian, iterated, starts_afresh
-      procedure :: push_initial, push_rates, note_sizes
+      procedure :: push_initial, push_rates, note_sizes, hidden_rates, pass_time
    end type dynamic_problem_t
 
    abstract interface
@@ -331,6 +335,28 @@ contains
       associate (unused => self%n_states + size(peak) + size(x))
       end associate
    end subroutine note_sizes
+
+   !> For each of the rates, a bound on what may hide between even samples of a stretch of the trajectory.
+   subroutine hidden_rates(self, stage, times, x, hidden)
+      class(dynamic_problem_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: times(:), x(:, :)
+      real(wp), intent(out) :: hidden(:)
+
+      associate (unused => self%n_states + stage%index + size(times) + size(x))
+      end associate
+      hidden = 0
+   end subroutine hidden_rates
+
+   !> Called where each leg starts. It may put other states in the place of x.
+   subroutine pass_time(self, t, x)
+      class(dynamic_problem_t), intent(inout) :: self
+      real(wp), intent(in) :: t
+      real(wp), intent(inout) :: x(:)
+
+      associate (unused => self%t0 + t + size(x))
+      end associate
+   end subroutine pass_time
 
    !> Called after each iteration of the optimiser. Any status but `status_ok` ends the solve.
    recursive subroutine iterated(self, iteration, plan, values, status)

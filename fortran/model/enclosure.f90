@@ -22,11 +22,10 @@ module dynowrap_enclosure
 
    !> It keeps no reference to the graph, and holds scratch space, so one thread uses it at a time.
    type, public :: enclosure_t
-      private
       !> Tests are the places where an output can jump or kink: comparisons, floor, lookups, min, max, abs, the cut of
       !> atan2, and the end of a domain where NaN is passed over.
-      integer, public :: n_tests = 0
-      logical, allocatable, public :: is_jump(:)  !! (n_tests) False for min, max and abs, which only kink.
+      integer :: n_tests = 0
+      logical, allocatable :: is_jump(:)  !! (n_tests) False for min, max and abs, which only kink.
       type(node_t), allocatable :: nodes(:)       !! Those in use, renumbered. An operand that a node lacks is `zero`.
       integer, allocatable :: outputs(:), tests(:)
       real(wp), allocatable :: tables(:), values(:)
@@ -35,7 +34,7 @@ module dynowrap_enclosure
       type(tape_t) :: tape  !! Gives `values`.
    contains
       procedure, non_overridable :: start, over_box, along_path, output_slopes, switching_outputs, changing_tests
-      procedure, non_overridable :: tests_at
+      procedure, non_overridable :: tests_at, can_change
    end type enclosure_t
 contains
    !> `outputs` are any nodes that need no dot product, such as those of a `traced_model_t` or of its Jacobian.
@@ -219,7 +218,7 @@ contains
 
    !> Whether node k is a test that can change within the bounds found last.
    pure logical function can_change(self, k)
-      type(enclosure_t), intent(in) :: self
+      class(enclosure_t), intent(in) :: self
       integer, intent(in) :: k
 
       associate (r => self%ranges, a => self%nodes(k)%a, b => self%nodes(k)%b)

@@ -11,6 +11,7 @@ core_sources += files(
   'linearisation.f90',
   'model.f90',
   'record.f90',
+  'roughness.f90',
   'tape.f90',
   'traced_model.f90',
 )

@@ -18,7 +18,7 @@ module dynowrap_model
       procedure(sparse_jacobian_interface), deferred :: sparse_jacobian
       procedure(hessian_interface), deferred :: hessian
       procedure :: jacobian
-      procedure :: set_shape, set_range
+      procedure :: set_shape, set_range, is_rough, hidden_along
    end type model_t
 
    abstract interface
@@ -78,6 +78,25 @@ contains
       self%upper = upper
       self%typical = typical
    end subroutine set_range
+
+   !> Whether `hidden_along` can find anything. A model that cannot be bounded says no.
+   logical function is_rough(self)
+      class(model_t), intent(inout) :: self
+
+      is_rough = self%n_out < 0
+   end function is_rough
+
+   !> For each output, a bound on what may hide between samples of a smooth path of the inputs; see
+   !> `dynowrap_roughness`.
+   subroutine hidden_along(self, points, hidden)
+      class(model_t), intent(inout) :: self
+      real(wp), intent(in) :: points(:, :)
+      real(wp), intent(out) :: hidden(:)
+
+      associate (unused => self%n_in + size(points))
+      end associate
+      hidden = 0
+   end subroutine hidden_along
 
    !> The value and the dense (n_out, n_in) Jacobian.
    recursive subroutine jacobian(self, x, y, matrix, status)

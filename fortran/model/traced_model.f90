@@ -5,6 +5,7 @@ module dynowrap_traced_model
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_model, only: model_t
    use dynowrap_record, only: is_valid, read_record
+   use dynowrap_roughness, only: roughness_t
    use dynowrap_status, only: status_ok, status_bad_argument, status_not_finite, status_too_large
    use dynowrap_tape, only: tape_t
    implicit none (type, external)
@@ -18,9 +19,10 @@ module dynowrap_traced_model
       !> The lower triangle of the Hessian, after `add_hessian`. Its weights are the inputs after the first `n_in`.
       type(pattern_t) :: second
       type(tape_t), private :: value_tape, jacobian_tape, hessian_tape
+      type(roughness_t), private :: roughness
       real(wp), allocatable, private :: results(:)
    contains
-      procedure :: from_record, add_hessian, evaluate, sparse_jacobian, hessian
+      procedure :: from_record, add_hessian, evaluate, sparse_jacobian, hessian, is_rough, hidden_along
    end type traced_model_t
 contains
    !> The arguments are those of `dynowrap._trace.record.Record`, whose nodes count from 0.
@@ -41,6 +43,23 @@ contains
       self%columns = self%first%columns
       status = merge(status_too_large, status_ok, self%graph%too_large)
    end subroutine from_record
+
+   logical function is_rough(self)
+      class(traced_model_t), intent(inout) :: self
+      integer :: status
+
+      if (.not. self%roughness%is_ready) call self%roughness%start(self%graph, self%outputs, status)
+      is_rough = self%roughness%is_ready .and. self%roughness%possible
+   end function is_rough
+
+   subroutine hidden_along(self, points, hidden)
+      class(traced_model_t), intent(inout) :: self
+      real(wp), intent(in) :: points(:, :)
+      real(wp), intent(out) :: hidden(:)
+
+      hidden = 0
+      if (self%is_rough()) call self%roughness%measure(points, hidden)
+   end subroutine hidden_along
 
    subroutine add_hessian(self)
       class(traced_model_t), intent(inout) :: self

@@ -8,6 +8,9 @@ module dynowrap_description
 
    integer, parameter, public :: constraint_final = 0, constraint_at = 1, constraint_path = 2, &
                                  constraint_integral = 3, constraint_periodic = 4
+   !> What the judge found wrong with an answer that its engine took for converged.
+   integer, parameter, public :: no_objection = 0, objects_to_integration = 1, objects_to_states = 2, &
+                                 objects_to_row = 3, objects_to_limit = 4, objects_to_cost = 5
    integer, parameter, public :: dynamics = 1  !! Its number among the functions.
 
    !> A function of (t, x, u, p) or, for the initial state, of p alone.
@@ -87,6 +90,8 @@ module dynowrap_description
       real(wp), allocatable :: knots(:, :)           !! Columns (t, x, slope) for cubic Hermite interpolation.
       logical, allocatable :: conflict(:)            !! (n_rows) When infeasible.
       real(wp), allocatable :: not_finite_at(:)      !! The (t, x, u, p) at which a function gave NaN or infinity.
+      integer :: objection = no_objection
+      real(wp) :: objection_time = 0
       real(wp) :: failed_at = not_a_number           !! The time at which an integration gave up.
    end type outcome_t
 contains

@@ -1,6 +1,6 @@
 !> A description in the form that the flow integrates.
 module dynowrap_formulated
-   use dynowrap_description, only: constraint_integral, description_t, start_t
+   use dynowrap_description, only: constraint_integral, description_t, dynamics, start_t, unknowns_t
    use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, row_dynamic, samples_t, stage_t
    use dynowrap_instant, only: instant_t
    use dynowrap_kinds, only: wp
@@ -19,13 +19,14 @@ module dynowrap_formulated
       type(instant_t) :: instant
       real(wp), allocatable :: x0(:)
       integer, allocatable :: free_x0(:)
+      type(unknowns_t) :: p_limits
       integer, allocatable :: integrands(:)  !! Numbers of functions. Each output of each is one integrand.
       type(stage_t), private :: marked       !! That of the last mark which was pushed in this pass.
    contains
       procedure :: rates => evaluate_rates
       procedure :: describe, begin, initial_state, initial_jacobian, rate_jacobian
       procedure :: settle, conditions, jump, event_jacobian
-      procedure :: push_initial, push_rates, push_at_mark, note_sizes
+      procedure :: push_initial, push_rates, push_at_mark, note_sizes, hidden_rates
    end type formulated_t
 contains
    subroutine describe(self, description)
@@ -49,6 +50,12 @@ contains
             self%integrand_row = [self%integrand_row, (rows%rows_before + i, i=1, size(rows%lower))]
          end associate
       end do
+      do k = 0, size(self%integrands)
+         i = dynamics
+         if (k > 0) i = self%integrands(k)
+         if (description%functions(i)%model%is_rough()) self%rough = .true.
+         if (.not. description%functions(i)%model%exact) self%opaque = .true.
+      end do
       allocate (self%marks(0))
       allocate (self%row_kind(0:description%n_rows), source=row_dynamic)
       call self%instant%prepare(description)
@@ -64,6 +71,7 @@ contains
       self%t0 = start%grid(1)
       self%breakpoints = self%description%breakpoints
       self%x0 = start%x0%guess
+      self%p_limits = start%p
       self%free_x0 = pack([(i, i=1, size(self%x0))], start%x0%lower < start%x0%upper)
       self%lifted = spread(.false., 1, size(start%lengths))
       plan%lengths = start%lengths
@@ -245,6 +253,32 @@ contains
          end associate
       end do
    end subroutine note_sizes
+
+   !> What hides in an algebraic equation may change any rate by any amount.
+   subroutine hidden_rates(self, stage, times, x, hidden)
+      class(formulated_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: times(:), x(:, :)
+      real(wp), intent(out) :: hidden(:)
+      real(wp) :: points(size(self%instant%point), size(times)), of_dynamics(size(x, 1))
+      integer :: k, last
+
+      do k = 1, size(times)
+         call self%instant%move_to(stage, times(k), x(:, k))
+         points(:, k) = self%instant%point
+      end do
+      call self%instant%functions(dynamics)%model%hidden_along(points, of_dynamics)
+      last = self%n_states
+      hidden(:last) = of_dynamics(:last)
+      do k = 1, size(self%integrands)
+         associate (model => self%instant%functions(self%integrands(k))%model)
+            call model%hidden_along(points, hidden(last + 1:last + model%n_out))
+            last = last + model%n_out
+         end associate
+      end do
+      if (self%n_algebraic == 0) return
+      if (self%instant%moves_algebraic(of_dynamics(self%n_states + 1:))) hidden = huge(hidden)
+   end subroutine hidden_rates
 
    pure function identity(rows, columns) result(matrix)
       integer, intent(in) :: rows, columns

@@ -40,7 +40,7 @@ module dynowrap_functionals
       type(term_t), allocatable, private :: terms(:)
       integer, private :: n_terms = 0
    contains
-      procedure :: tabulate, excess, worst, point_values, point_partials
+      procedure :: tabulate, tabulate_plainly, excess, worst, point_values, point_partials
    end type functionals_t
 contains
    pure function rows_of(description) result(rows)
@@ -57,6 +57,21 @@ contains
          end associate
       end do
    end function rows_of
+
+   !> The user's rows as they stand. Only the paths of a discrete problem get sites: the grid points, which are all the
+   !> instants that it has.
+   subroutine tabulate_plainly(self, plan)
+      class(functionals_t), intent(inout) :: self
+      type(plan_t), intent(in) :: plan
+      integer, allocatable :: paths(:)
+      integer :: j, k
+
+      self%rows = rows_of(self%description)
+      paths = pack([(k, k=1, size(self%rows))], self%discrete .and. self%rows%kind == constraint_path)
+      self%sites = [((site_t(on_path, paths(k), j, 0.0_wp), k=1, size(paths)), j=1, size(plan%lengths)), &
+                    (site_t(on_path, paths(k), size(plan%lengths), 1.0_wp), k=1, size(paths))]
+      call self%tabulate(plan)
+   end subroutine tabulate_plainly
 
    !> Call when `rows`, `sites` or `lifted` have changed. Only the plan's shape is read.
    subroutine tabulate(self, plan)

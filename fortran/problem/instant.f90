@@ -37,7 +37,7 @@ module dynowrap_instant
       real(wp), allocatable, private :: drift(:, :)  !! The derivatives of the algebraic values.
    contains
       procedure :: prepare, set_sizes, forget, move_to, evaluate, settle, follow_algebraic, differentiate
-      procedure :: move_jet, push, push_into
+      procedure :: move_jet, push, push_into, moves_algebraic
    end type instant_t
 contains
    subroutine prepare(self, description)
@@ -378,6 +378,16 @@ contains
       allocate (jet(rows, width), stat=status)
       if (status /= 0) status = status_too_large
    end subroutine reserve
+
+   !> Whether such changes in the residuals would show in the algebraic values.
+   pure logical function moves_algebraic(self, changes)
+      class(instant_t), intent(in) :: self
+      real(wp), intent(in) :: changes(:)
+      real(wp), parameter :: unseen = 1e-9_wp  ! Of their sizes: below the tolerance of any integration.
+
+      moves_algebraic = any(changes > 0)
+      if (self%factorised) moves_algebraic = any(changes*self%row_scale > unseen)
+   end function moves_algebraic
 
    !> Find how the algebraic values at the point change with everything else.
    recursive subroutine follow_algebraic(self, status)

@@ -286,6 +286,18 @@ def problem_add_event(
     direction: SupportsIndex,
 ) -> None: ...
 def problem_free(handle: SupportsIndex) -> None: ...
+def problem_judge(
+    handle: SupportsIndex,
+    rtol: float,
+    grid: ArrayLike,
+    states: ArrayLike,
+    coefficients: ArrayLike,
+    p: ArrayLike,
+    cost: float,
+    observer: SupportsIndex,
+    time_left: float,
+    quiet_time: float,
+) -> float: ...
 def problem_new(
     models: ArrayLike,
     n_states: SupportsIndex,
@@ -343,11 +355,12 @@ def problem_simulate(
     handle: SupportsIndex,
     rtol: float,
     atol: float,
+    max_step: float,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
 ) -> None: ...
-def problem_verdict(handle: SupportsIndex) -> tuple[int, int, int, float, float, float, int]: ...
+def problem_verdict(handle: SupportsIndex) -> tuple[int, int, int, float, int, float, float, float, int]: ...
 def search_interval(
     handle: SupportsIndex,
     rule: SupportsIndex,

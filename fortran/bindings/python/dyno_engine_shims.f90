@@ -1,4 +1,4 @@
-!> The dyno engine and `simulate`, on a problem that Python holds. NaN asks for the default rtol or atol.
+!> The dyno engine, on a problem that Python holds. NaN asks for the default rtol or atol.
 module dynowrap_dyno_engine_shims
    use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_int, c_int64_t
    use dynowrap_dyno_search, only: solve_by_dyno
@@ -9,22 +9,10 @@ module dynowrap_dyno_engine_shims
    use dynowrap_sites, only: on_path, site_t
    use dynowrap_sizes, only: pass_t
    use dynowrap_trials, only: accuracy_t
-   use dynowrap_verdict, only: simulate
    implicit none (type, external)
    private
-   public :: problem_simulate, cvp_solve, cvp_gradients
+   public :: cvp_solve, cvp_gradients
 contains
-   recursive subroutine problem_simulate(handle, rtol, atol, observer, time_left, quiet_time) bind(c)
-      integer(c_int64_t), intent(in) :: handle, observer
-      real(c_double), intent(in) :: rtol, atol, time_left, quiet_time
-      type(held_problem_t), pointer :: held
-      type(python_monitor_t), target :: monitor
-
-      held => problem_at(handle)
-      monitor = python_monitor(observer, time_left, quiet_time)
-      call simulate(held%description, held%start, accuracy_t(rtol, atol), monitor, held%outcome)
-   end subroutine problem_simulate
-
    !> Sites of paths are columns (row, interval, place). As many are returned as there is `room` for.
    recursive subroutine cvp_solve(handle, tolerance, rtol, atol, max_iterations, max_iterations_per_start, may_jump, &
                                   may_kink, n, earlier, room, observer, time_left, quiet_time, count, columns) bind(c)

@@ -8,7 +8,7 @@ module dynowrap_ipf1_shims
    use dynowrap_model_shims, only: model_at
    use dynowrap_problem_shims, only: held_problem_t, problem_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
-   use dynowrap_trials, only: accuracy_t
+   use dynowrap_judge, only: standard_t
    implicit none (type, external)
    private
    public :: ipf1_published, ipf1_solve
@@ -67,7 +67,7 @@ contains
       engine%simulated => held%description
       engine%penalised => other%description
       engine%start = held%start
-      engine%accuracy = accuracy_t(rtol, atol)
+      engine%standard = standard_t(rtol=rtol, atol=atol)
       engine%tolerance = tolerance
       engine%descent%max_iterations = max_iterations
       call engine%solve(times, states, monitor, held%outcome)

@@ -5,6 +5,7 @@ shims = files(
   'guide_shims.f90',
   'ipf1_shims.f90',
   'ivp_shims.f90',
+  'judge_shims.f90',
   'model_shims.f90',
   'problem_shims.f90',
   'search_shims.f90',

@@ -146,15 +146,18 @@ contains
       end associate
    end subroutine problem_set_start
 
-   subroutine problem_verdict(handle, status, detail, iterations, cost, violation, failed_at, n_knots) bind(c)
+   subroutine problem_verdict(handle, status, detail, objection, objection_time, iterations, cost, violation, &
+                              failed_at, n_knots) bind(c)
       integer(c_int64_t), intent(in) :: handle
-      integer(c_int), intent(out) :: status, detail, iterations, n_knots
-      real(c_double), intent(out) :: cost, violation, failed_at
+      integer(c_int), intent(out) :: status, detail, objection, iterations, n_knots
+      real(c_double), intent(out) :: objection_time, cost, violation, failed_at
       type(held_problem_t), pointer :: problem
 
       problem => problem_at(handle)
       status = problem%outcome%status
       detail = problem%outcome%detail
+      objection = problem%outcome%objection
+      objection_time = problem%outcome%objection_time
       iterations = problem%outcome%iterations
       cost = problem%outcome%cost
       violation = problem%outcome%violation

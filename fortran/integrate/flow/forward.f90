@@ -2,6 +2,7 @@
 !> every grid point, breakpoint and event.
 module dynowrap_flow_forward
    use dynowrap_flow_crossing, only: crossing_matrix, nudge_at
+   use dynowrap_flow_guard, only: find_jump, find_stop
    use dynowrap_flow_history, only: history_t
    use dynowrap_flow_marks, only: count_up_to, place_marks
    use dynowrap_flow_motion, only: choose_stepper, motion_t
@@ -46,8 +47,9 @@ module dynowrap_flow_forward
       class(stepper_t), allocatable, private :: stepper
       type(locator_t), private :: locator
       class(step_observer_t), pointer, private :: observer => null()
-      integer, private :: next_mark = 1
-      logical, private :: has_events = .false., resume = .false., following = .false.
+      integer, private :: next_mark = 1, taken_back = 0
+      logical, private :: has_events = .false., resume = .false., following = .false., guarded = .false.
+      real(wp), private :: audit = 0, rtol = 0
    contains
       procedure :: run, repeat_interval
    end type forward_t
@@ -138,6 +140,9 @@ contains
       call self%motion%attach(problem, plan, status)
       self%motion%max_step = settings%max_step
       self%following = settings%following
+      self%audit = settings%audit
+      self%rtol = settings%rtol
+      self%guarded = problem%rough .or. (problem%opaque .and. settings%audit < huge(settings%audit))
       if (status == status_ok) call place_marks(problem, plan, self%samples, self%order, status)
       if (status == status_ok .and. .not. all_finite(plan%flat())) status = status_not_finite
       if (status == status_ok .and. any(plan%lengths < 0)) status = status_bad_argument
@@ -146,7 +151,7 @@ contains
       self%dx = spread(self%x(:problem%n_states), 2, plan%derivatives())
       self%d_integrals = spread(self%integrals, 2, plan%derivatives())
       if (self%following) then
-         call self%stepper%prepare(self%motion, settings%rtol, [settings%atol], status)
+         call self%stepper%prepare(self%motion, merge(0.0_wp, settings%rtol, self%tolerances%keen), [0.0_wp], status)
       else
          row_size = sizes_or_ones(settings%row_size, size(row_size))
          call self%stepper%prepare(self%motion, settings%rtol, settings%atol* &
@@ -250,6 +255,7 @@ contains
 
       event = 0
       call self%motion%enter_leg(self%t, t_stop)
+      call self%motion%problem%pass_time(self%t, self%x)
       call settle_here(self, status)
       if (status /= status_ok) return
       call self%history%open_leg(self%motion%stage%index, self%t, self%x, self%next_mark, status)
@@ -299,25 +305,84 @@ contains
       real(wp), intent(in) :: t_stop
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: event, status
-      real(wp) :: y(self%motion%n), t_event
+      real(wp) :: goal, t_event
 
       event = 0
-      y = packed(self)
-      call aim(self, y)
-      call self%stepper%start(self%motion, self%t, y, status, self%resume)
-      if (status == status_ok .and. self%has_events) call self%locator%arm(self%stepper, status, resume=self%resume)
-      self%resume = .true.
+      goal = t_stop
+      self%taken_back = 0
+      call restart(self, status, self%resume)
       do while (status == status_ok .and. self%t /= t_stop .and. event == 0)
-         call self%stepper%step(self%motion, t_stop, status)
-         if (status == status_ok .and. self%has_events) call self%locator%locate(self%stepper, event, t_event, status)
+         if (self%t == goal) goal = t_stop
+         call self%stepper%step(self%motion, goal, status)
+         if (status == status_integration_failed) then
+            call hop(self, t_stop, status)
+            goal = t_stop
+            cycle
+         end if
+         t_event = self%stepper%t
+         if (status == status_ok .and. self%guarded) then
+            call find_stop(self%motion, self%stepper, self%audit, t_event, status)
+         end if
          if (status /= status_ok) return
-         if (event == 0) t_event = self%stepper%t
-         call accept_step(self, t_event, event /= 0 .or. t_event == t_stop, status)
-         if (status == status_ok) call aim(self, self%stepper%y)
+         if (t_event < self%stepper%t) then
+            goal = t_event
+            call take_back(self, status)
+         else
+            if (self%has_events) call self%locator%locate(self%stepper, event, t_event, status)
+            if (status == status_ok) call accept_step(self, t_event, event /= 0 .or. t_event == t_stop, status)
+            if (status == status_ok) call aim(self, self%stepper%y)
+         end if
          if (status == status_ok .and. self%steps > self%step_budget) status = status_integration_failed
          if (status == status_ok .and. mod(self%steps, 4) == 0) call monitor%poll(status)
       end do
    end subroutine integrate
+
+   recursive subroutine restart(self, status, resume)
+      type(forward_t), intent(inout) :: self
+      integer, intent(out) :: status
+      logical, value :: resume  !! Whether the stepper may use what it has learnt.
+      real(wp) :: y(self%motion%n)
+
+      y = packed(self)
+      call aim(self, y)
+      call self%stepper%start(self%motion, self%t, y, status, resume)
+      if (status == status_ok .and. self%has_events) call self%locator%arm(self%stepper, status, resume=self%resume)
+      self%resume = .true.
+   end subroutine restart
+
+   !> Drop the stepper's last step. It still counts towards the limit on steps, which a restart would reset.
+   recursive subroutine take_back(self, status)
+      type(forward_t), intent(inout) :: self
+      integer, intent(out) :: status
+
+      self%steps = self%steps + 1
+      self%taken_back = self%taken_back + self%stepper%steps_since_start
+      status = status_integration_failed
+      if (self%taken_back > self%stepper%max_steps) return
+      self%motion%x = self%x
+      call restart(self, status, self%resume)
+   end subroutine take_back
+
+   !> No step is short enough to cross a jump in the rates that is large beside the tolerances. But the stepper has then
+   !> located it to the rounding of t, so it is a breakpoint like any other: set out afresh from just beyond it.
+   recursive subroutine hop(self, t_stop, status)
+      type(forward_t), intent(inout) :: self
+      real(wp), intent(in) :: t_stop
+      integer, intent(inout) :: status
+      real(wp) :: width, beyond(self%motion%block)
+      logical :: found
+
+      self%taken_back = self%taken_back + self%stepper%steps_since_start + 1
+      if (self%taken_back > self%stepper%max_steps) return
+      width = rounding_margin(self%motion%problem%t0, self%t)
+      call find_jump(self%motion, self%t, self%x, width, 1/self%stepper%weights, found, beyond, status)
+      if (status == status_ok .and. .not. found) status = status_integration_failed
+      if (status /= status_ok) return
+      call unpack_rest(self, self%stepper%y)
+      self%x(:self%motion%block) = beyond
+      self%t = min(self%t + width, t_stop)
+      if (self%t < t_stop) call restart(self, status, .false.)
+   end subroutine hop
 
    !> Set the tolerances and the limits of a step from y.
    subroutine aim(self, y)
@@ -327,12 +392,12 @@ contains
       associate (stepper => self%stepper, motion => self%motion, jets => self%motion%block*self%motion%copies, &
                  horizon => self%samples%grid(ubound(self%samples%grid, 1)) - self%samples%grid(0))
          stepper%max_step = motion%longest_step()
-         if (self%history%interpolation == interpolation_none .and. .not. self%has_events) then
+         if (self%history%interpolation == interpolation_none .and. .not. (self%has_events .or. self%guarded)) then
             stepper%dense_from = huge(1.0_wp)
             if (mark_is_due(self, huge(1.0_wp))) stepper%dense_from = self%samples%t(self%order(self%next_mark))
          end if
          if (.not. self%following) return
-         call self%tolerances%follow(stepper%rtol, motion%block, motion%copies, y(:jets), y(jets + 1:), &
+         call self%tolerances%follow(self%rtol, motion%block, motion%copies, y(:jets), y(jets + 1:), &
                                      stepper%atol(:jets), stepper%atol(jets + 1:))
          call motion%problem%note_sizes(self%tolerances%peak, self%x)
          if (.not. self%resume .or. self%steps == 0) then
@@ -386,7 +451,7 @@ contains
       self%t = t
       self%x(:) = self%motion%x
       self%motion%anchor(:) = self%x
-      if (is_last .or. associated(self%observer)) call unpack_rest(self, y)
+      if (is_last .or. self%guarded .or. associated(self%observer)) call unpack_rest(self, y)
       call self%history%add_step(self%stepper, t, self%x, is_last, status)
       if (status == status_ok) call observe_here(self, status)
    end subroutine accept_step

@@ -29,7 +29,7 @@ module dynowrap_flow_history
       real(wp), allocatable :: t(:), x(:, :), slope(:, :)  !! Knots; x has the algebraic values too.
       type(trajectory_t) :: pieces
    contains
-      procedure :: prepare, clear, open_leg, add_step, close_leg, state_at
+      procedure :: prepare, clear, open_leg, add_step, close_leg, state_at, degree_at
    end type history_t
 contains
    subroutine prepare(self, n, n_algebraic, interpolation, max_saved)
@@ -163,6 +163,19 @@ contains
       status = status_ok
    end subroutine grow
 
+   !> Of the native polynomial on the step after knot k; 1 for a leg too short to be integrated.
+   pure integer function degree_at(self, leg, k)
+      class(history_t), intent(in) :: self
+      type(leg_t), intent(in) :: leg
+      integer, intent(in) :: k
+
+      degree_at = 1
+      if (leg%last_piece < leg%first_piece) return
+      associate (piece => self%pieces%pieces(leg%first_piece + k - leg%first))
+         degree_at = piece%last - piece%first
+      end associate
+   end function degree_at
+
    !> The state at a time within a leg. Its algebraic values are only guesses.
    pure subroutine state_at(self, leg, t, x)
       class(history_t), intent(in) :: self
@@ -176,6 +189,7 @@ contains
       h = self%t(k + 1) - self%t(k)
       x = self%x(:, k)
       if (h <= 0 .or. self%interpolation == interpolation_left) return
+      if (self%interpolation == interpolation_native .and. leg%last_piece < leg%first_piece) return
       s = (t - self%t(k))/h
       x = x + s*(self%x(:, k + 1) - x)
       associate (n => self%n)

@@ -5,7 +5,7 @@ module dynowrap_flow_marks
    use dynowrap_status, only: status_too_large
    implicit none (type, external)
    private
-   public :: place_marks, count_up_to
+   public :: place_marks, count_up_to, merged
 contains
    !> Fill in all of `samples` but the states, and list the marks in the order in which they are reached.
    pure subroutine place_marks(problem, plan, samples, order, status)
@@ -92,6 +92,20 @@ contains
          end if
       end do
    end function count_up_to
+
+   !> Two lists of rising times as one.
+   pure function merged(a, b)
+      real(wp), intent(in) :: a(:), b(:)
+      real(wp) :: merged(size(a) + size(b))
+      integer :: k
+
+      do k = 1, size(a)
+         merged(k + count_up_to(b, a(k))) = a(k)
+      end do
+      do k = 1, size(b)  ! Of two equal times, b's comes first.
+         merged(k + count_up_to(a, nearest(b(k), -1.0_wp))) = b(k)
+      end do
+   end function merged
 
    pure subroutine sort(samples, order)
       type(samples_t), intent(in) :: samples

@@ -5,6 +5,7 @@ core_sources += files(
   'crossing.f90',
   'events.f90',
   'forward.f90',
+  'guard.f90',
   'history.f90',
   'marks.f90',
   'motion.f90',

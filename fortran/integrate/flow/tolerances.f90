@@ -8,18 +8,23 @@ module dynowrap_flow_tolerances
    !> What starts at zero is first taken for this share of the smallest size known. Too small a size costs a few steps;
    !> too large a size costs the answer.
    real(wp), parameter :: share_of_smallest = 1e-3_wp
+   !> Keen tolerances go no lower than these shares: of a state's peak, and of its present value, where rounding begins.
+   real(wp), parameter :: deepest_decay = 1e-40_wp, finest_motion = 1e-13_wp
 
    !> The public components are options. Entries are the differential states, then the integrals.
    type, public :: tolerances_t
       real(wp) :: floor = 0.1_wp               !! Values below this share of an entry's peak get no more digits.
       real(wp) :: atol = 0                     !! The user's, if positive.
+      !> Hold each state to the range that it has covered, whatever its offset, and to its own size once it decays.
+      logical :: keen = .false.
       real(wp) :: sensitivity_rtol = 1e-6_wp
-      real(wp), allocatable :: expected(:)     !! What is known of each state's size, if anything; 0 for nothing.
+      real(wp), allocatable :: expected(:)     !! What is known of the first entries' sizes; 0 for nothing.
       !> For each column of derivatives, the size of its unknown, or 0 if it has none yet. Columns past these are left
       !> out of the error test.
       real(wp), allocatable :: typical(:)
       real(wp), allocatable :: peak(:)         !! The result: of each entry so far.
       real(wp), allocatable, private :: influence(:)  !! Peak of each column, relative to the entries' peaks.
+      real(wp), allocatable, private :: low(:), high(:), before(:)  !! Of each state so far, and its last magnitude.
    contains
       procedure :: begin, follow, is_blind
    end type tolerances_t
@@ -32,10 +37,17 @@ contains
 
       ! A state that grows carries its early errors along, so its later size must not loosen its start.
       self%peak = [abs(x0), spread(0.0_wp, 1, integrals)]
-      if (allocated(self%expected)) where (x0 == 0) self%peak(:size(x0)) = self%expected(:size(x0))
+      if (allocated(self%expected)) then
+         associate (n => min(size(self%expected), size(self%peak)))
+            where (self%peak(:n) == 0) self%peak(:n) = self%expected(:n)
+         end associate
+      end if
       smallest = share_of_smallest
       if (any(self%peak > 0)) smallest = minval(self%peak, self%peak > 0)
       self%peak = max(self%peak, share_of_smallest*smallest)
+      if (self%keen) self%low = x0
+      if (self%keen) self%high = x0
+      if (self%keen) self%before = abs(x0)
       if (.not. allocated(self%typical)) allocate (self%typical(0))
       associate (typical => self%typical(:min(columns, size(self%typical))))
          self%influence = merge(least_elasticity/max(typical, sqrt(tiny(smallest))), 0.0_wp, typical > 0)
@@ -57,6 +69,8 @@ contains
          of_integrals = max(of_integrals, abs(integrals(:, 1)))
          atol_states(:, 1) = merge(self%atol, self%floor*rtol*of_states, self%atol > 0)
          atol_integrals(:, 1) = merge(self%atol, self%floor*rtol*of_integrals, self%atol > 0)
+         if (self%keen) call sharpen(self, rtol, states(:, 1), atol_states(:, 1))
+         if (self%keen) atol_integrals(:, 1) = atol_integrals(:, 1) + rtol*abs(integrals(:, 1))
          atol_states(:, 2:) = huge(share)
          atol_integrals(:, 2:) = huge(share)
          do j = 1, size(self%influence)
@@ -68,6 +82,23 @@ contains
          end do
       end associate
    end subroutine follow
+
+   !> The stepper then adds no relative tolerance. A state that has not yet grown to the size guessed for it may be mere
+   !> noise, and keeps that size.
+   pure subroutine sharpen(self, rtol, x, atol)
+      type(tolerances_t), intent(inout) :: self
+      real(wp), intent(in) :: rtol, x(:)
+      real(wp), intent(inout) :: atol(:)
+
+      self%low = min(self%low, x)
+      self%high = max(self%high, x)
+      where (max(-self%low, self%high) >= self%peak(:size(x)))
+         atol = self%atol + max(rtol*min(self%high - self%low, &
+                                         max(abs(x), self%before, deepest_decay*self%peak(:size(x)))), &
+                                min(rtol, finest_motion)*abs(x))
+      end where
+      self%before = abs(x)
+   end subroutine sharpen
 
    !> Whether some sensitivity has no size yet, so that nothing controls its error.
    pure logical function is_blind(self)

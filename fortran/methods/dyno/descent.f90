@@ -12,12 +12,12 @@ module dynowrap_dyno_descent
    use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
    use dynowrap_memory, only: can_allocate
    use dynowrap_nonlinear_program, only: max_sqp_entries
+   use dynowrap_paths, only: breach_t, check_paths, worst_t
    use dynowrap_sizes, only: pass_t, sizes_t
    use dynowrap_status, only: status_ok, status_aborted, status_infeasible, status_integration_failed, &
                               status_max_iterations, status_not_finite, status_stalled, status_stopped, &
                               status_time_limit, status_too_large, status_unbounded
    use dynowrap_verdict, only: agree, describe
-   use dynowrap_violations, only: breach_t, check_paths
    implicit none (type, external)
    private
 
@@ -260,10 +260,14 @@ contains
       real(wp), intent(out) :: worst(:)
       type(breach_t), allocatable, intent(out) :: breaches(:)
       integer, intent(out) :: status
+      type(worst_t) :: found(size(worst))
 
       call self%integrate(self%plan, pass, rtol)
       status = pass%status
-      if (status == status_ok) call check_paths(self, pass, self%allowance, worst, status, breaches)
+      if (status == status_ok) call check_paths(self%problem, self%forward, pass%plan, pass%values, &
+                                                self%allowance*self%sizes%rows, self%monitor, found, breaches, status)
+      call self%note(status)
+      worst = found%excess
       self%not_finite_at = self%problem%instant%failed_point
    end subroutine inspect
 

@@ -1,10 +1,11 @@
 !> Adds sites wherever a path, or a control's bounds or rates, are found broken.
 module dynowrap_dyno_refinement
+   use dynowrap_control_limits, only: check_controls
    use dynowrap_dyno_task, only: task_t
    use dynowrap_kinds, only: wp
+   use dynowrap_paths, only: breach_t
    use dynowrap_sites, only: in_order, on_path, on_rate, pinned, site_t
    use dynowrap_sizes, only: pass_t
-   use dynowrap_violations, only: breach_t, check_controls
    implicit none (type, external)
    private
    public :: refine

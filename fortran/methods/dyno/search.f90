@@ -12,7 +12,7 @@ module dynowrap_dyno_search
    use dynowrap_sizes, only: point_at
    use dynowrap_status, only: status_ok, status_aborted, status_high_index, status_infeasible, status_max_iterations, &
                               status_unbounded, must_unwind
-   use dynowrap_verdict, only: check_memory
+   use dynowrap_simulation, only: check_memory
    implicit none (type, external)
    private
    public :: solve_by_dyno

@@ -16,11 +16,11 @@ from dynowrap._trace.function import Function
 from dynowrap._trace.record import Op
 
 _MAX_UNKNOWNS, _MAX_ROWS = 3000, 10000
-_TOLERANCE = 1e-9
+_TOLERANCE, _SIMULATION_RTOL = 1e-9, 1e-10
 _ITERATIONS, _ITERATIONS_PER_START = 3000, 2000  # By default, one start leaves some for the next.
 _LOOK_AHEAD = 4  # Times the horizon, when breakpoints are sought anew, so that few repeats are needed.
 _JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
-_KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT)
+_KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT)
 _UNFINISHED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE, Status.UNBOUNDED)
 _DETAILS = (
     "The path constraints still did not hold between the points at which they were enforced.",
@@ -59,7 +59,8 @@ class DynoEngine:
 
     def simulate(self, start: Start, watch: Watch) -> Outcome:
         self._send(start, self._breakpoints(start.grid[-1]))
-        _core.problem_simulate(self._description.handle, self._rtol, self._atol, *watch.arguments())
+        rtol, atol = self._options.rtol or _SIMULATION_RTOL, self._options.atol or 0.0
+        _core.problem_simulate(self._description.handle, rtol, atol, math.inf, *watch.arguments())
         return fetch_outcome(self._description)
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
