@@ -20,6 +20,7 @@ module dynowrap_multistep
    type, abstract, extends(stepper_t), public :: multistep_t
       type(vectors_t) :: v
       logical :: newton = .true.           !! Otherwise functional iteration.
+      logical :: adams = .false.           !! The family in use; otherwise BDF.
       integer :: jacobian_age = -1         !! In calls of `correct`; negative if none is kept.
       integer :: rate_age = 0
       real(wp) :: jacobian_gamma = 0       !! gamma when the Jacobian was evaluated.
@@ -138,7 +139,8 @@ contains
       if (self%newton) then
          call system%solve(self%v%update)
          ! Factors made for another gamma get stiff components wrong by the ratio and others right: meet half way.
-         if (gamma /= self%factored_gamma .and. system%algebraic == 0) then
+         ! Not for Adams, whose high orders are unstable under a relative error that no shorter step reduces.
+         if (gamma /= self%factored_gamma .and. system%algebraic == 0 .and. .not. self%adams) then
             associate (blocks => self%v%update(:system%block*system%copies))
                blocks = blocks*(2/(1 + gamma/self%factored_gamma))
             end associate

@@ -22,7 +22,6 @@ module dynowrap_vode
       integer :: family = family_either
       integer :: iteration = iteration_usual  !! Usually functional for Adams and Newton for BDF.
       integer :: max_order = max_adams_order
-      logical :: adams = .true.               !! The family in use.
       integer, private :: next_order = 1, wait = 0, doubts = 0, patience = 0
       logical, private :: starting = .true.   !! The order rises at every step.
       logical, private :: resting = .false.   !! No step has yet changed the solution by its tolerance.

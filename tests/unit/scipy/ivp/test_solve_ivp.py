@@ -203,3 +203,14 @@ def test_results_can_be_pickled(method):
 def test_a_system_at_rest_notices_a_later_pulse(method):
     run = solve_ivp(lambda t, y: [np.exp(-4 * (t - 5) ** 2)], (0, 10), [0], method=method, rtol=1e-7, atol=1e-9)
     assert run.y[0, -1] == pytest.approx(np.sqrt(np.pi) / 2, rel=1e-5)
+
+
+def test_adams_with_newton_stays_stable_on_old_factors():
+    """Above a dozen equations, factors serve while the step changes by up to 30 %."""
+
+    def oscillators(t, y):
+        return np.r_[y[10:], 3 * (1 - y[:10] ** 2) * y[10:] - y[:10]]
+
+    problem = dict(fun=oscillators, t_span=(0, 10), y0=np.repeat([2.0, 0], 10), rtol=1e-10, atol=1e-13)
+    result = solve_ivp(**problem, method=dw.VODE, family="adams", iteration="newton")
+    assert result.success and result.y[:, -1] == pytest.approx(solve_ivp(**problem, method="DOP853").y[:, -1], abs=1e-7)
