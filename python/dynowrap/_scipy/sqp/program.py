@@ -24,8 +24,10 @@ class Program:
         equal = np.flatnonzero(lower == upper)  # The cost is the first of these.
         above, below = (np.flatnonzero(np.isfinite(side) & (lower < upper)) for side in (lower, upper))
         sources = np.concatenate([equal, above, below])
-        # SciPy's order of multipliers: inequalities by constraint, and in each the lower limits first.
-        order = np.argsort(np.where(np.arange(len(sources)) < len(equal), -1, owners[sources]), kind="stable")
+        # SciPy's order of multipliers: inequalities by constraint, and in each the lower limits first. Those of a
+        # constraint that also has equalities come after all others.
+        ranks = owners + len(blocks) * np.isin(owners, owners[equal])
+        order = np.argsort(np.where(np.arange(len(sources)) < len(equal), -1, ranks[sources]), kind="stable")
         self.sources = sources[order]
         self.signs = np.repeat([1.0, -1.0], [len(equal) + len(above), len(below)])[order]
         self.offsets = np.concatenate([lower[equal], lower[above], upper[below]])[order]

@@ -194,3 +194,12 @@ def test_nested_and_threaded_solves():
         threaded = list(pool.map(outer, range(8)))
     assert_array_equal(threaded, [outer(start) for start in range(8)])
     assert_allclose(threaded, 2, atol=1e-3)
+
+
+def test_the_inequalities_of_a_mixed_constraint_have_the_last_multipliers():
+    constraints = [LinearConstraint(np.eye(2), [0, -5], [0, 1]), {"type": "ineq", "fun": lambda x: 5 - x[0]}]
+    problem = dict(fun=lambda x: ((x - [1, 2.5]) ** 2).sum(), x0=[2, 0], constraints=constraints)
+    ours = minimize(**problem, method=dw.slsqp).multipliers
+    assert_allclose(ours, [-2, 0, 0, 3], atol=1e-3)
+    with pytest.warns(OptimizeWarning, match="same element"):
+        assert_allclose(ours, minimize(**problem, method="SLSQP").get("multipliers", ours), atol=1e-3)
