@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, linprog, nnls
+from scipy.optimize import Bounds, linprog, lsq_linear
 
 
 def random_program(seed, *, degenerate=False, linear=False):
@@ -51,7 +51,8 @@ def assert_optimal(program, result):
     # The ridge keeps opposite normals from making the least-squares problem singular.
     normals = np.vstack(cone).T
     ridged = np.vstack([normals, 1e-7 * np.eye(normals.shape[1])])
-    assert nnls(ridged, np.append(gradient, np.zeros(normals.shape[1])), maxiter=10_000)[1] <= 1e-4
+    fit = lsq_linear(ridged, np.append(gradient, np.zeros(normals.shape[1])), (0, np.inf), "bvls", max_iter=10_000)
+    assert np.linalg.norm(fit.fun) <= 1e-4
 
 
 @pytest.mark.parametrize("degenerate", [False, True])
