@@ -8,9 +8,10 @@ module dynowrap_python_host
    use dynowrap_status, only: status_ok, status_aborted, status_not_finite, status_stopped, status_time_limit
    implicit none (type, external)
    private
-   public :: call_python, python_monitor
+   public :: call_for_matrix, call_python, python_monitor
 
    real(wp), parameter :: seconds_between_signal_checks = 0.05_wp
+   integer, parameter :: request_interruption = -1  !! In place of an iteration; as in `dynowrap._base.watch`.
 
    type, extends(difference_model_t), public :: python_model_t
       integer(c_int64_t) :: callable = 0
@@ -57,6 +58,17 @@ contains
       status = merge(status_ok, status_not_finite, all_finite(y))
    end subroutine call_python
 
+   !> The same for an array of any rank, with `count` entries in Fortran's order.
+   recursive subroutine call_for_matrix(callable, request, x, count, entries, status)
+      integer(c_int64_t), intent(in) :: callable
+      integer, intent(in) :: request, count
+      real(wp), intent(in) :: x(:)
+      real(wp), intent(out) :: entries(count)
+      integer, intent(out) :: status
+
+      call call_python(callable, request, x, entries, status)
+   end subroutine call_for_matrix
+
    recursive subroutine evaluate(self, x, y, status)
       class(python_model_t), intent(inout) :: self
       real(wp), intent(in) :: x(:)
@@ -83,13 +95,17 @@ contains
    recursive subroutine poll(self, status)
       class(python_monitor_t), intent(inout) :: self
       integer, intent(out) :: status
-      real(wp) :: time
+      real(wp) :: time, nothing(0)
 
       time = now()
       if (self%verdict == status_ok .and. time >= self%deadline) self%verdict = status_time_limit
       if (time >= self%next_check) then
          self%next_check = time + seconds_between_signal_checks
          if (dynowrap_check_signals() /= 0) self%verdict = status_aborted
+         if (self%observer /= 0) then  ! Signals reach only the main thread; another is interrupted by its watch.
+            call call_python(self%observer, request_interruption, [real(wp) ::], nothing, status)
+            if (status == status_aborted) self%verdict = status_aborted
+         end if
       end if
       status = self%verdict
    end subroutine poll

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dynowrap._base.observer import Figures, Observer
 
 Listener = Callable[[int, float, float], bool]
+_INTERRUPTION = -1  # In place of an iteration.
 
 
 class Watch:
@@ -25,10 +26,16 @@ class Watch:
         self._observer = observer
 
     def __call__(self, iteration: int, figures: NDArray[np.float64]) -> float:
+        if iteration == _INTERRUPTION:
+            self.interrupt()
+            return 0.0
         cost, violation, *more = figures.tolist()
         if isinstance(self._observer, Observer):
             return float(self._observer(iteration, cost, violation, Figures(*more)))
         return float(self._observer is not None and self._observer(iteration, cost, violation))
+
+    def interrupt(self) -> None:
+        """Called as often as signals are looked for, if there is an observer. It may raise, as Ctrl-C would."""
 
     def arguments(self) -> tuple[int, float, float]:
         """The `observer`, `time_left` and `quiet_time` of `python_monitor`."""

@@ -8,16 +8,23 @@ from dynowrap._multistart.jobs import Job
 
 
 class Parcel:
-    """An object that is packed by cloudpickle, which takes lambdas, but only if an executor sends it away."""
+    """A job that is packed by cloudpickle, which takes lambdas, but only if an executor sends it away.
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
-        self._packed: bytes | None = None
+    It is unpacked only when it is opened. That traces the model, which a scheduler in between must not do.
+    """
+
+    def __init__(self, job: Job | None, packed: bytes | None = None) -> None:
+        self._job, self._packed = job, packed
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._packed is None:
-            self._packed = _pack(self.content)
-        return _unpack, (self._packed,)
+            self._packed = _pack(self._job)
+        return Parcel, (None, self._packed)
+
+    def open(self) -> Job:
+        if self._job is None:
+            self._job = pickle.loads(self._packed or b"")
+        return self._job
 
 
 def _pack(content: Any) -> bytes:
@@ -34,10 +41,6 @@ def _pack(content: Any) -> bytes:
     return cloudpickle.dumps(content)
 
 
-def _unpack(packed: bytes) -> Parcel:
-    return Parcel(pickle.loads(packed))
-
-
 class Batch:
     """Calling it gives, for each start, a result or the exception that ended it."""
 
@@ -45,7 +48,7 @@ class Batch:
         self.parcel, self.first, self.starts = parcel, first, starts
 
     def __call__(self) -> list[Any]:
-        job: Job = self.parcel.content
+        job = self.parcel.open()
         outcomes: list[Any] = []
         for index, start in enumerate(self.starts, self.first):
             if job.cancelled:

@@ -3,6 +3,7 @@
 import math
 import threading
 import warnings
+from concurrent.futures import CancelledError
 from typing import Any, Protocol
 
 import numpy as np
@@ -51,10 +52,22 @@ class Cancellable:
     cancelled, data_size = False, 0.0
 
     def watch(self, time_limit: float | None, observer: Observer | None) -> Watch:
-        def stops(iteration: int, cost: float, violation: float) -> bool:
-            return self.cancelled or (observer is not None and observer(iteration, cost, violation))
+        return _JobWatch(self, time_limit, observer)
 
-        return Watch(time_limit, stops, _SECONDS_BEFORE_LISTENING if observer is None else 0.0)
+
+class _JobWatch(Watch):
+    """Cancelling raises, since a solve that is merely stopped still integrates its last point in full."""
+
+    def __init__(self, job: Cancellable, time_limit: float | None, observer: Observer | None) -> None:
+        def stops(iteration: int, cost: float, violation: float) -> bool:
+            return job.cancelled or (observer is not None and observer(iteration, cost, violation))
+
+        super().__init__(time_limit, stops, _SECONDS_BEFORE_LISTENING if observer is None else 0.0)
+        self._job = job
+
+    def interrupt(self) -> None:
+        if self._job.cancelled:
+            raise CancelledError
 
 
 def _spread_all(shares: Array, unknowns: Unknowns, decades: float) -> Array:

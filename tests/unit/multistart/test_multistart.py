@@ -1,6 +1,7 @@
 import _thread
 import multiprocessing
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -158,6 +159,40 @@ def test_ctrl_c_ends_the_threads_too():
         if thread.name.startswith("dynowrap"):
             thread.join()
     assert time.process_time() - began < 2
+
+
+def test_ctrl_c_ends_a_start_within_a_long_integration():
+    t = np.linspace(0, 100, 50)
+    spinning = dw.Problem(lambda t, x, u, p: p[0] * x[::-1] * [1, -1], [1, 0], 100, parameters=[dw.Free(1e5, 1e4, 1e6)])
+    dw.multistart(wells(), 2, **FAST)
+    threading.Timer(0.5, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        dw.multistart(spinning, 4, data=dw.Experiment(t, np.c_[np.cos(t), np.sin(t)]), workers=2)
+    began = time.process_time()
+    for thread in threading.enumerate():
+        if thread.name.startswith("dynowrap"):
+            thread.join()
+    assert time.process_time() - began < 1
+
+
+def test_a_scheduler_that_passes_tasks_on_runs_no_model(tmp_path):
+    marker, marked = tmp_path / "traced", []
+
+    class Scheduler(ThreadPoolExecutor):
+        def submit(self, *task):
+            marker.unlink(missing_ok=True)
+            task = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(task))))
+            marked.append(marker.exists())
+            future = super().submit(*task)
+            future.result()
+            return future
+
+    problem = wells()
+    dynamics = problem.dynamics
+    with Scheduler(1) as scheduler:
+        noisy = problem.replace(dynamics=lambda t, x, u, p: marker.touch() or dynamics(t, x, u, p))
+        results = dw.multistart(noisy, 2, executor=scheduler, **FAST)
+    assert marked == [False, False] and marker.exists() and all(result.success for result in results)
 
 
 def test_the_progress_bar_shows_only_when_asked(capsys):
