@@ -7,6 +7,7 @@ foreach folder : [
   'integrate/steppers',
   'judge',
   'legacy',
+  'legacy/classic',
   'legacy/guide',
   'legacy/seek',
   'methods/dyno',

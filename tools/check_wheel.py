@@ -21,9 +21,17 @@ def check_libraries() -> None:
     for library in package.with_name("dynowrap.libs").iterdir():
         if library.name.split("-")[0] not in notice:
             sys.exit(f"The wheel bundles {library.name}, which vendor/notices/NOTICE.txt does not cover.")
-    for name in ("py.typed", "_core.pyi"):
+    for name in ("py.typed", "_core.pyi", "libdyno.so", "libdyno_classic.so"):
         if not (package / name).exists():
             sys.exit(f"The wheel lacks {name}.")
+
+
+def check_deck(command: Path, folder: str) -> None:
+    """`CALL SEEK` must find the command of this installation, with none on the PATH."""
+    Path(folder, "deck.f").write_text("      CALL SEEK\n      END\n")
+    subprocess.run([command, "build", "deck.f", "-o", "deck"], cwd=folder, check=True)
+    deck = (EXAMPLES / "decks" / "rosenbrock.seek").read_bytes()
+    subprocess.run(["./deck"], input=deck, env={}, cwd=folder, check=True)
 
 
 def main() -> None:
@@ -35,8 +43,11 @@ def main() -> None:
             [command, "verify"],
             [command, "build", EXAMPLES / "minimum_time.f", "-o", "program"],
             ["./program"],
+            [command, "build", EXAMPLES / "robertson.f", "-o", "classic"],
+            ["./classic"],
         ):
             subprocess.run(arguments, cwd=folder, check=True)
+        check_deck(command, folder)
     print("The wheel is self-contained, and works.")
 
 

@@ -10,7 +10,7 @@ module dynowrap_linear_algebra
                               status_too_large
    implicit none (type, external)
    private
-   public :: lu_factor, lu_solve, cholesky_factor, cholesky_solve
+   public :: lu_factor, small_lu, lu_solve, cholesky_factor, cholesky_solve
    public :: solve_upper
    public :: qr_factor, qr_rank, symmetric_eigen, general_eigenvalues
 
@@ -40,6 +40,7 @@ contains
       if (info /= 0) status = status_singular
    end subroutine lu_factor
 
+   !> The same without LAPACK and without checks. `info` is the column of a zero pivot, or 0.
    pure subroutine small_lu(n, a, pivots, info)
       integer, intent(in) :: n
       real(wp), intent(inout) :: a(n, n)

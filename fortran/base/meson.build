@@ -1,4 +1,5 @@
 core_sources += files(
+  'band_lu.f90',
   'column_operations.f90',
   'damped_newton.f90',
   'grace.f90',
@@ -8,4 +9,5 @@ core_sources += files(
   'memory.f90',
   'monitor.f90',
   'status.f90',
+  'store.f90',
 )

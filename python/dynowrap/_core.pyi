@@ -5,6 +5,69 @@ from typing import SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+def classic_ddassl(
+    callable: SupportsIndex,
+    neq: SupportsIndex,
+    t: float,
+    y: NDArray[np.float64],
+    yprime: NDArray[np.float64],
+    tout: float,
+    info: NDArray[np.int32],
+    rtol: NDArray[np.float64],
+    atol: NDArray[np.float64],
+    rwork: NDArray[np.float64],
+    lrw: SupportsIndex,
+    iwork: NDArray[np.int32],
+    liw: SupportsIndex,
+) -> tuple[float, int]: ...
+def classic_dvindy(
+    callable: SupportsIndex,
+    memory: ArrayLike,
+    t: float,
+    k: SupportsIndex,
+    yh: ArrayLike,
+    nyh: SupportsIndex,
+    dky: NDArray[np.float64],
+) -> int: ...
+def classic_dvode(
+    callable: SupportsIndex,
+    memory: NDArray[np.int32],
+    neq: SupportsIndex,
+    y: NDArray[np.float64],
+    t: float,
+    tout: float,
+    itol: SupportsIndex,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    itask: SupportsIndex,
+    istate: SupportsIndex,
+    iopt: SupportsIndex,
+    rwork: NDArray[np.float64],
+    lrw: SupportsIndex,
+    iwork: NDArray[np.int32],
+    liw: SupportsIndex,
+    mf: SupportsIndex,
+) -> tuple[float, int]: ...
+def classic_dvode_sizes() -> int: ...
+def classic_slsqp(
+    m: SupportsIndex,
+    meq: SupportsIndex,
+    la: SupportsIndex,
+    n: SupportsIndex,
+    x: NDArray[np.float64],
+    xl: ArrayLike,
+    xu: ArrayLike,
+    f: float,
+    c: NDArray[np.float64],
+    g: ArrayLike,
+    a: ArrayLike,
+    acc: float,
+    iter: SupportsIndex,
+    mode: SupportsIndex,
+    w: NDArray[np.float64],
+    l_w: SupportsIndex,
+    l_jw: SupportsIndex,
+) -> tuple[float, float, int, int]: ...
 def cvp_gradients(
     handle: SupportsIndex,
     rtol: float,
@@ -223,7 +286,7 @@ def ivp_step(
     handle: SupportsIndex,
     t_stop: float,
     n: SupportsIndex,
-) -> tuple[float, NDArray[np.float64], int, int, int, int, int]: ...
+) -> tuple[float, NDArray[np.float64], int, int, int, int, int, int]: ...
 def kernel_variant() -> int: ...
 def model_evaluate(handle: SupportsIndex, x: ArrayLike, n_out: SupportsIndex) -> tuple[NDArray[np.float64], int]: ...
 def model_free(handle: SupportsIndex) -> None: ...

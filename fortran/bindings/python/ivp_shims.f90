@@ -5,7 +5,7 @@ module dynowrap_ivp_shims
    use dynowrap_implicit_system, only: implicit_system_t
    use dynowrap_integrators, only: new_stepper
    use dynowrap_kinds, only: wp
-   use dynowrap_python_host, only: call_python
+   use dynowrap_python_host, only: call_for_matrix, call_python
    use dynowrap_status, only: status_ok, status_not_finite, status_too_large
    use dynowrap_stepper, only: stepper_t, evaluate_polynomial
    use dynowrap_system, only: system_t
@@ -109,12 +109,14 @@ contains
       if (status == status_ok) consistent = box%stepper%y
    end subroutine ivp_start
 
-   recursive subroutine ivp_step(handle, t_stop, n, t, y, degree, evaluations, jacobians, factorisations, status) bind(c)
+   recursive subroutine ivp_step(handle, t_stop, n, t, y, degree, evaluations, jacobians, factorisations, &
+                                 too_large_for_bdf, status) bind(c)
       integer(c_int64_t), intent(in) :: handle
       real(c_double), intent(in) :: t_stop
       integer(c_int), intent(in) :: n
       real(c_double), intent(out) :: t, y(n)
       integer(c_int), intent(out) :: degree, evaluations, jacobians, factorisations, status
+      logical(c_bool), intent(out) :: too_large_for_bdf
       type(box_t), pointer :: box
 
       box => box_at(handle)
@@ -125,6 +127,11 @@ contains
       evaluations = box%stepper%counters%evaluations
       jacobians = box%stepper%counters%jacobians
       factorisations = box%stepper%counters%factorisations
+      too_large_for_bdf = .false.
+      select type (stepper => box%stepper)
+      type is (vode_t)
+         too_large_for_bdf = stepper%too_large_for_bdf
+      end select
    end subroutine ivp_step
 
    subroutine ivp_polynomial(handle, n, degree, z, h) bind(c)
@@ -178,7 +185,7 @@ contains
       integer, intent(out) :: status
 
       status = status_not_finite
-      if (self%has_jacobian) call call_for_matrix(self%callable, [t, y], size(matrix), matrix, status)
+      if (self%has_jacobian) call call_for_matrix(self%callable, request_jacobian, [t, y], size(matrix), matrix, status)
       if (status == status_not_finite) call self%difference_jacobian(t, y, f, matrix, status)
    end subroutine jacobian
 
@@ -203,20 +210,11 @@ contains
       if (self%has_jacobian) then
          allocate (both(size(y), size(y), 2), stat=status)
          if (status /= 0) status = status_too_large
-         if (status == status_ok) call call_for_matrix(self%callable, [t, y, self%slope], size(both), both, status)
+         if (status /= status_ok) return
+         call call_for_matrix(self%callable, request_jacobian, [t, y, self%slope], size(both), both, status)
          if (status == status_ok) matrix = -both(:, :, 1)
          if (status == status_ok) self%by_slope = both(:, :, 2)
       end if
       if (status == status_not_finite) call self%difference_jacobians(t, y, f, matrix, status)
    end subroutine jacobians
-
-   recursive subroutine call_for_matrix(callable, x, count, entries, status)
-      integer(c_int64_t), intent(in) :: callable
-      real(wp), intent(in) :: x(:)
-      integer, intent(in) :: count
-      real(wp), intent(out) :: entries(count)
-      integer, intent(out) :: status
-
-      call call_python(callable, request_jacobian, x, entries, status)
-   end subroutine call_for_matrix
 end module dynowrap_ivp_shims

@@ -1,4 +1,5 @@
 shims = files(
+  'classic_shims.f90',
   'dyno_engine_shims.f90',
   'fit_shims.f90',
   'guide_shims.f90',

@@ -10,7 +10,7 @@ module dynowrap_ddassl
    use dynowrap_nordsieck, only: harmonic, max_bdf_order
    use dynowrap_status, only: must_unwind, status_ok, status_bad_argument, status_inconsistent, &
                               status_integration_failed, status_too_large
-   use dynowrap_stepper, only: max_attempts
+   use dynowrap_store, only: store_t
    use dynowrap_system, only: system_t
    implicit none (type, external)
    private
@@ -20,12 +20,12 @@ module dynowrap_ddassl
 
    type, extends(multistep_t), public :: ddassl_t
       integer :: max_order = max_bdf_order
-      integer, private :: order = 1
+      integer :: order = 1                       !! Of the next step; to be read only, as is
+      real(wp) :: wanted = 0                     !! its size.
       integer, private :: age = 0                !! Steps since the history began.
       real(wp), private :: t_leap = 0            !! Of the last leap; NaN if there was none.
       integer, private :: steady_steps = 0       !! Taken at this order and step size.
       logical, private :: starting = .true.      !! The order rises and the step doubles at every step.
-      real(wp), private :: wanted = 0            !! The size of the next step.
       real(wp), private :: psi(depth) = 1
       real(wp), private :: new_psi(depth) = 1, beta(0:depth) = 1  !! Of the step being tried; beta rescales the columns.
       real(wp), allocatable, private :: differences(:, :)
@@ -33,6 +33,7 @@ module dynowrap_ddassl
       procedure :: reserve
       procedure :: begin
       procedure :: take_step
+      procedure, non_overridable :: carry, carry_history
    end type ddassl_t
 contains
    subroutine reserve(self, system, status)
@@ -140,7 +141,7 @@ contains
 
       if (self%age == 0) call choose_first_step(self, t_stop)
       failures = 0
-      do attempt = 1, max_attempts
+      do attempt = 1, self%attempts
          t_new = self%fit_step(self%wanted, t_stop)
          h = t_new - self%t
          status = status_ok
@@ -165,7 +166,7 @@ contains
          self%starting = self%age == 0
          self%steady_steps = 0
          self%counters%rejected = self%counters%rejected + 1
-         if (.not. can_retry(status) .or. abs(h) < 1.5_wp*self%shortest_step()) exit
+         if (.not. can_retry(status) .or. self%is_shortest(h)) exit
       end do
       if (status /= status_integration_failed .or. all(system%differential)) return
       call leap(self, system, t_new, status)
@@ -371,12 +372,11 @@ contains
       end if
    end subroutine retreat
 
-   !> Add the new point to the differences, and expand the polynomial through it for dense output.
+   !> Add the new point to the differences.
    pure subroutine accept(self, t_new)
       class(ddassl_t), intent(inout) :: self
       real(wp), intent(in) :: t_new
-      real(wp) :: basis(0:depth)
-      integer :: i, j
+      integer :: j
 
       self%h = t_new - self%t
       self%t = t_new
@@ -387,7 +387,15 @@ contains
       do j = self%degree, 1, -1
          self%differences(:, j) = self%beta(j)*self%differences(:, j) + self%differences(:, j + 1)
       end do
-      if (.not. self%dense) return
+      if (self%dense) call expand(self)
+   end subroutine accept
+
+   !> The polynomial through the last points, for dense output.
+   pure subroutine expand(self)
+      class(ddassl_t), intent(inout) :: self
+      real(wp) :: basis(0:depth)
+      integer :: i, j
+
       self%z(:, 0) = self%y
       self%z(:, 1) = self%differences(:, 1)
       basis = 0
@@ -399,5 +407,31 @@ contains
             self%z(:, i) = self%z(:, i) + basis(i)*self%differences(:, j)
          end do
       end do
-   end subroutine accept
+   end subroutine expand
+
+   !> Save or load the scalars that the next step needs, where no equation is marked algebraic.
+   subroutine carry(self, store)
+      class(ddassl_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call self%carry_corrector(store)
+      call store%carry(self%order)
+      call store%carry(self%steady_steps)
+      call store%carry(self%starting)
+      call store%carry(self%wanted)
+      call store%carry(self%psi)
+      self%age = self%steps_since_start  ! Only a leap sets the two apart.
+   end subroutine carry
+
+   !> Likewise its `max_order` + 3 vectors, after `carry`.
+   subroutine carry_history(self, store)
+      class(ddassl_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      if (self%age == 0) self%differences = 0
+      call store%carry(self%y)
+      call store%carry(self%initial_slope)
+      call store%carry(self%differences(:, :self%max_order + 1))
+      if (.not. store%saving) call expand(self)
+   end subroutine carry_history
 end module dynowrap_ddassl

@@ -3,6 +3,7 @@ module dynowrap_multistep
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_status, only: status_ok, status_integration_failed, status_not_finite, status_singular, status_too_large
    use dynowrap_stepper, only: stepper_t
+   use dynowrap_store, only: store_t
    use dynowrap_system, only: system_t
    implicit none (type, external)
    private
@@ -10,6 +11,8 @@ module dynowrap_multistep
 
    integer, parameter :: steps_per_jacobian = 50, steps_per_rate = 20
    integer, parameter :: cheap_block = 12  !! Up to this order, new factors cost less than a slower iteration.
+   !> The relative change of gamma that old factors may serve: VODE's published limit, and one for cheap factors.
+   real(wp), parameter :: tolerated_drift = 0.3_wp, cheap_drift = 0.01_wp
 
    type :: vectors_t
       real(wp), allocatable :: predicted(:), predicted_slope(:)  !! Input to `correct`.
@@ -27,9 +30,11 @@ module dynowrap_multistep
       real(wp) :: factored_gamma = 0       !! gamma in the factors; 0 if there are none.
       real(wp) :: rate = 1                 !! Of convergence, remembered between steps.
       real(wp) :: lipschitz = 0            !! As the last functional iteration measured it; 0 if it did not.
+      logical :: nonnegative = .false.     !! Whether to keep the solution so.
+      logical :: diverged = .false.        !! Whether the last `correct` failed.
       logical :: near_edge = .false.       !! NaN was met, so accepted points are checked.
    contains
-      procedure, non_overridable :: reserve_corrector, restart_corrector, correct, renew_jacobian
+      procedure, non_overridable :: reserve_corrector, restart_corrector, correct, renew_jacobian, carry_corrector
    end type multistep_t
 contains
    !> Whether a shorter step may cure this failure.
@@ -61,6 +66,20 @@ contains
       self%near_edge = .false.
    end subroutine restart_corrector
 
+   !> Save or load the scalars that the next step needs, of this type and its parent.
+   subroutine carry_corrector(self, store)
+      class(multistep_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call self%carry_position(store)
+      call store%carry(self%jacobian_age)
+      call store%carry(self%rate_age)
+      call store%carry(self%jacobian_gamma)
+      call store%carry(self%factored_gamma)
+      call store%carry(self%rate)
+      call store%carry(self%near_edge)
+   end subroutine carry_corrector
+
    !> Solve the equations at t for y = predicted + correction and y' = predicted_slope + correction/gamma.
    recursive subroutine correct(self, system, t, gamma, tolerance, status)
       class(multistep_t), intent(inout) :: self
@@ -78,9 +97,24 @@ contains
          self%jacobian_age = -1
          call iterate(self, system, t, gamma, tolerance, status)
       end if
+      if (status == status_ok .and. self%nonnegative) call clip(self, tolerance, status)
       if (status == status_ok) call check_domain(self, system, t, gamma, status)
       if (status == status_not_finite) self%near_edge = .true.
+      self%diverged = status /= status_ok
+      if (self%diverged) self%counters%divergences = self%counters%divergences + 1
    end subroutine correct
+
+   !> Negative entries as small as the iteration's error are set to zero. Larger ones call for a shorter step.
+   pure subroutine clip(self, tolerance, status)
+      class(multistep_t), intent(inout) :: self
+      real(wp), intent(in) :: tolerance
+      integer, intent(out) :: status
+
+      self%v%update(:) = min(self%v%corrected, 0.0_wp)
+      status = merge(status_ok, status_integration_failed, self%norm(self%v%update) <= tolerance)
+      self%v%correction(:) = self%v%correction - self%v%update
+      self%v%corrected(:) = self%v%corrected - self%v%update
+   end subroutine clip
 
    recursive subroutine iterate(self, system, t, gamma, tolerance, status)
       class(multistep_t), intent(inout) :: self
@@ -102,6 +136,7 @@ contains
          if (status == status_ok .and. self%newton .and. k == 1) call update_matrix(self, system, t, gamma, status)
          if (status /= status_ok) return
          call apply_update(self, system, gamma, change)
+         self%counters%iterations = self%counters%iterations + 1
          if (.not. change <= huge(change)) exit
          if (k > 1) then
             self%rate = max(0.3_wp*self%rate, change/previous)
@@ -162,13 +197,16 @@ contains
       integer, intent(out) :: status
 
       status = status_ok
+      if (.not. (system%keeps_jacobian .or. factors_suit(self, gamma, tolerated_drift))) self%jacobian_age = -1
       if (self%jacobian_age < 0) then
          self%jacobian_gamma = gamma
          call self%renew_jacobian(system, t, self%v%corrected, gamma*self%v%slope, status)
          if (status /= status_ok) return
       end if
       if (self%factored_gamma /= 0) then
-         if (abs(gamma/self%factored_gamma - 1) <= merge(0.01_wp, 0.3_wp, system%block <= cheap_block)) return
+         associate (cheap => system%block <= cheap_block .and. system%keeps_jacobian)
+            if (factors_suit(self, gamma, merge(cheap_drift, tolerated_drift, cheap))) return
+         end associate
          self%rate = min(1.0_wp, self%rate*max(1.0_wp, gamma/self%factored_gamma))
       end if
       if (system%block > cheap_block) self%rate = 1
@@ -177,6 +215,14 @@ contains
       self%factored_gamma = merge(gamma, 0.0_wp, status == status_ok)
       if (status == status_singular .or. status == status_not_finite) status = status_integration_failed
    end subroutine update_matrix
+
+   pure logical function factors_suit(self, gamma, drift)
+      class(multistep_t), intent(in) :: self
+      real(wp), intent(in) :: gamma, drift
+
+      factors_suit = self%factored_gamma /= 0
+      if (factors_suit) factors_suit = abs(gamma/self%factored_gamma - 1) <= drift
+   end function factors_suit
 
    !> Linearise at (t, y), where the right-hand side is `v%f` and a step moves y by about `change`.
    recursive subroutine renew_jacobian(self, system, t, y, change, status)

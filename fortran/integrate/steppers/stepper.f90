@@ -4,6 +4,7 @@ module dynowrap_stepper
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_bad_argument, status_integration_failed, status_not_finite, &
                               status_too_large
+   use dynowrap_store, only: store_t
    use dynowrap_system, only: system_t
    implicit none (type, external)
    private
@@ -17,6 +18,7 @@ module dynowrap_stepper
    !> Totals since `prepare`. `evaluations` leaves out the system's `difference_evaluations`.
    type, public :: counters_t
       integer :: steps = 0, rejected = 0, evaluations = 0, jacobians = 0, factorisations = 0
+      integer :: iterations = 0, divergences = 0  !! Of a corrector. Each divergence is also a rejected step.
    end type counters_t
 
    !> Call `prepare` once, then `start` at each discontinuity and `step` or `advance` from there.
@@ -28,6 +30,8 @@ module dynowrap_stepper
       real(wp) :: rtol = 1e-6_wp
       real(wp), allocatable :: atol(:)        !! (n) Positive; huge leaves an entry out of the error test.
       real(wp) :: max_step = huge(1.0_wp)
+      real(wp) :: min_step = 0                !! Waived to reach `t_stop`. Only the multistep methods heed this,
+      integer :: attempts = max_attempts      !! and this.
       real(wp) :: first_step = 0              !! Its size; 0 to have it chosen.
       integer :: max_steps = 500000           !! Since the last `start`.
       logical :: dense = .true.               !! False spares the work of dense output, which is then unusable.
@@ -52,7 +56,7 @@ module dynowrap_stepper
       procedure(take_step_interface), deferred :: take_step
       procedure, non_overridable :: prepare, start, step, advance, interpolate
       procedure, non_overridable :: evaluate, update_weights, norm, shortest_step, fit_step, probe_curvature
-      procedure, non_overridable :: difference_steps
+      procedure, non_overridable :: difference_steps, is_shortest, carry_position
    end type stepper_t
 
    abstract interface
@@ -159,6 +163,7 @@ contains
       if (self%steps_since_start > 0 .and. (t_stop > self%t .neqv. self%h > 0)) return
       status = status_integration_failed
       if (self%steps_since_start >= self%max_steps) return
+      if (self%max_step < min(self%shortest_step(), abs(t_stop - self%t))) return
       t_before = self%t
       call self%take_step(system, t_stop, status)
       if (status /= status_ok) return
@@ -251,13 +256,32 @@ contains
       shortest_step = max(4*epsilon(self%t)*abs(self%t), 1e-200_wp)
    end function shortest_step
 
+   !> Whether a failed step of this length leaves no shorter one to try.
+   pure logical function is_shortest(self, h)
+      class(stepper_t), intent(in) :: self
+      real(wp), intent(in) :: h
+
+      is_shortest = abs(h) - (1 + 4*epsilon(h))*self%min_step < 1.5_wp*self%shortest_step()
+   end function is_shortest
+
+   !> Save or load this type's share of the scalars that the next step needs.
+   subroutine carry_position(self, store)
+      class(stepper_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call store%carry(self%t)
+      call store%carry(self%h)
+      call store%carry(self%degree)
+      call store%carry(self%steps_since_start)
+   end subroutine carry_position
+
    !> Where a step of about `wanted` in size ends: within `max_step`, and with no sliver left before `t_stop`.
    pure real(wp) function fit_step(self, wanted, t_stop) result(t_new)
       class(stepper_t), intent(in) :: self
       real(wp), intent(in) :: wanted, t_stop
       real(wp) :: length, remaining
 
-      length = max(min(abs(wanted), self%max_step), self%shortest_step())
+      length = max(min(abs(wanted), self%max_step), self%min_step, self%shortest_step())
       remaining = abs(t_stop - self%t)
       t_new = t_stop
       if (remaining <= max(length, min(1.05_wp*length, self%max_step))) return

@@ -18,6 +18,7 @@ module dynowrap_system
       integer :: n = 0, block = 0, copies = 0
       integer :: algebraic = 0                    !! The last so many equations of each block.
       logical :: fully_implicit = .false.         !! Set by `implicit_system_t`.
+      logical :: keeps_jacobian = .true.          !! If not, each `factorise` needs a `linearise` just before it.
       logical, allocatable :: differential(:)     !! (n) The diagonal of M.
       integer :: difference_evaluations = 0       !! Spent on Jacobians.
       real(wp), allocatable :: by_state(:, :)     !! The kept Jacobian of the first block.

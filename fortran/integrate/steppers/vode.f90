@@ -7,7 +7,8 @@ module dynowrap_vode
    use dynowrap_nordsieck, only: formula_t, adams_formula, bdf_formula, max_adams_order, max_bdf_order, order_change, &
                                  rescale, shift
    use dynowrap_status, only: status_ok, status_bad_argument, status_integration_failed, status_too_large
-   use dynowrap_stepper, only: max_attempts, max_degree
+   use dynowrap_stepper, only: max_degree
+   use dynowrap_store, only: store_t
    use dynowrap_system, only: system_t, largest_block
    implicit none (type, external)
    private
@@ -22,10 +23,12 @@ module dynowrap_vode
       integer :: family = family_either
       integer :: iteration = iteration_usual  !! Usually functional for Adams and Newton for BDF.
       integer :: max_order = max_adams_order
-      integer, private :: next_order = 1, wait = 0, doubts = 0, patience = 0
+      logical :: too_large_for_bdf = .false.  !! The system has turned stiff, but must go on by Adams.
+      integer :: next_order = 1               !! To be read only, as is
+      real(wp) :: wanted = 0                  !! the size of the next step.
+      integer, private :: wait = 0, doubts = 0, patience = 0
       logical, private :: starting = .true.   !! The order rises at every step.
       logical, private :: resting = .false.   !! No step has yet changed the solution by its tolerance.
-      real(wp), private :: wanted = 0         !! The size of the next step.
       real(wp), private :: past(max_degree + 1) = 0  !! t minus each earlier point.
       real(wp), private :: xi(max_degree + 1) = 1
       type(formula_t), private :: formula
@@ -34,6 +37,7 @@ module dynowrap_vode
       procedure :: reserve
       procedure :: begin
       procedure :: take_step
+      procedure, non_overridable :: adopt_options, local_error, carry, carry_next_column
    end type vode_t
 contains
    subroutine reserve(self, system, status)
@@ -47,6 +51,7 @@ contains
       if (allocated(self%next_column)) deallocate (self%next_column)
       allocate (self%trial(system%n, 0:max_degree), self%next_column(system%n), stat=status)
       if (status /= 0) status = status_too_large
+      if (status == status_ok) self%next_column = 0
       if (status == status_ok) call self%reserve_corrector(system%n, status)
    end subroutine reserve
 
@@ -73,6 +78,56 @@ contains
       self%doubts = 0
    end subroutine use_family
 
+   !> Go on with the history after a change of `max_order`, `iteration`, the Jacobian, or between the fixed families.
+   pure subroutine adopt_options(self)
+      class(vode_t), intent(inout) :: self
+      logical :: adams
+
+      adams = self%family /= family_bdf
+      if ((adams .neqv. self%adams) .or. max(self%degree, self%next_order) > self%max_order) then
+         call change_order(self, min(self%degree, self%max_order, merge(max_adams_order, max_bdf_order, adams)))
+         self%wait = self%degree + 1
+      end if
+      call use_family(self, adams)
+   end subroutine adopt_options
+
+   !> The estimate for the step just accepted.
+   pure function local_error(self)
+      class(vode_t), intent(in) :: self
+      real(wp) :: local_error(size(self%y))
+
+      local_error = self%formula%error*self%v%correction
+   end function local_error
+
+   !> Save or load the scalars that the next step of a fixed family needs. Its vectors are z and the next column.
+   subroutine carry(self, store)
+      class(vode_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call self%carry_corrector(store)
+      call store%carry(self%adams)
+      call store%carry(self%newton)
+      call store%carry(self%next_order)
+      call store%carry(self%wait)
+      call store%carry(self%starting)
+      call store%carry(self%resting)
+      call store%carry(self%wanted)
+      call store%carry(self%past)
+      call store%carry(self%formula%raise)
+   end subroutine carry
+
+   !> A rise in order makes its column from the last correction; otherwise the estimate serves to weigh such a rise.
+   subroutine carry_next_column(self, store)
+      class(vode_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      if (self%next_order > self%degree) then
+         call store%carry(self%v%correction)
+      else
+         call store%carry(self%next_column)
+      end if
+   end subroutine carry_next_column
+
    recursive subroutine take_step(self, system, t_stop, status)
       class(vode_t), intent(inout) :: self
       class(system_t), intent(inout) :: system
@@ -89,7 +144,7 @@ contains
          if (self%family == family_either) call reconsider_family(self, system)
       end if
       failures = 0
-      do attempt = 1, max_attempts
+      do attempt = 1, self%attempts
          t_new = self%fit_step(self%wanted, t_stop)
          call predict(self, t_new - self%t)
          call self%correct(system, t_new, (t_new - self%t)/self%formula%l(1), 0.1_wp/self%formula%error, status)
@@ -107,7 +162,7 @@ contains
             if (status == status_integration_failed) call note_divergence(self, system)
          end if
          self%counters%rejected = self%counters%rejected + 1
-         if (.not. can_retry(status) .or. abs(t_new - self%t) < 1.5_wp*self%shortest_step()) return
+         if (.not. can_retry(status) .or. self%is_shortest(t_new - self%t)) return
       end do
    end subroutine take_step
 
@@ -344,7 +399,8 @@ contains
       class(vode_t), intent(inout) :: self
       class(system_t), intent(in) :: system
 
-      if (system%block > largest_block) return
+      self%too_large_for_bdf = system%block > largest_block
+      if (self%too_large_for_bdf) return
       call change_order(self, min(self%degree, max_bdf_order))
       call use_family(self, .not. self%adams)
       self%wait = self%degree + 1

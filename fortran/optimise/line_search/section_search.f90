@@ -9,7 +9,7 @@ module dynowrap_section_search
    use dynowrap_status, only: status_ok, must_unwind
    implicit none (type, external)
    private
-   public :: section_search
+   public :: section_search, next_point, narrow
 
    integer, parameter, public :: rule_fibonacci = 0, rule_golden = 1, rule_mirror = 2
    integer, parameter :: longest_sequence = 60  !! From here on, a ratio of Fibonacci numbers is the golden one.

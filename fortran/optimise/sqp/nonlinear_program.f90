@@ -30,6 +30,8 @@ module dynowrap_nonlinear_program
       real(wp) :: variation = 0                !! How much the cost varies, if known; a warm start does not show it.
       real(wp), allocatable :: hessian(:, :)   !! Optional start, such as an earlier result's.
       logical :: returns_hessian = .true.      !! It costs n^3/6 operations.
+      logical :: exact_search = .false.        !! Whether each line search first minimises the merit function.
+      logical :: restores = .true.             !! If no step helps: minimise the violation, or only raise penalties.
    end type sqp_options_t
 
    !> Without success it describes the best point so far. Arrays are allocated unless the sizes were refused.

@@ -4,6 +4,7 @@ module dynowrap_quasi_newton
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_too_large
+   use dynowrap_store, only: store_t
    implicit none (type, external)
    private
 
@@ -24,6 +25,7 @@ module dynowrap_quasi_newton
       procedure :: update
       procedure :: put_last
       procedure :: is_sound
+      procedure :: carry
    end type quasi_newton_t
 contains
    subroutine create(self, n, status)
@@ -204,4 +206,18 @@ contains
       diagonal = [(abs(self%factor(j, j)), j=1, self%n)]
       is_sound = all_finite(diagonal) .and. all(diagonal > 1.0e-15_wp*maxval(diagonal))
    end function is_sound
+
+   !> Save or load the estimate.
+   subroutine carry(self, store)
+      class(quasi_newton_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+      integer :: j
+
+      call store%carry(self%updates)
+      do j = 1, self%n
+         call store%carry(self%order(j))
+         call store%carry(self%factor(j:, j))
+         self%factor(:j - 1, j) = 0
+      end do
+   end subroutine carry
 end module dynowrap_quasi_newton

@@ -12,6 +12,7 @@ module dynowrap_sqp
    use dynowrap_sqp_restoration, only: restoration_t
    use dynowrap_status, only: must_unwind, status_bad_argument, status_infeasible, status_max_iterations, status_ok, &
                               status_stalled, status_too_large, status_unbounded
+   use dynowrap_store, only: store_t
    implicit none (type, external)
    private
    public :: solve_sqp
@@ -20,8 +21,12 @@ module dynowrap_sqp
    !> Damping lets the estimate of a curvature fall fivefold in each iteration, so these span a factor of 390,000.
    integer, parameter :: most_quiet_iterations = 8
    integer, parameter :: most_crawling_iterations = 5, most_restorations = 20, most_restoring_iterations = 200
+   real(wp), parameter :: penalty_boost = 100  !! Powell's rule halves the excess in each iteration, so it lasts six.
 
-   type, extends(sqp_run_t) :: supervised_run_t
+   !> Call `connect`, `set_out` and `converge`. Without restoration, a run that the problem has stopped in a line
+   !> search can `converge` further, also after it was saved and loaded; that serves reverse communication.
+   type, extends(sqp_run_t), public :: supervised_run_t
+      logical :: has_step = .true.         !! Whether the last subproblem was solved.
       logical :: restoring = .false.       !! Whether this run solves a `restoration_t`.
       logical :: was_quiet = .false.       !! Whether the last restart came when the model promised no more.
       integer :: quiet = 0                 !! Successive feasible points from which the model promised no real gain.
@@ -32,6 +37,8 @@ module dynowrap_sqp
       real(wp) :: horizon = 0              !! An unknown beyond it has diverged.
       type(point_t) :: reserve             !! The last nearly stationary point from which the model promised no gain.
       type(step_t) :: reserve_step
+   contains
+      procedure, non_overridable :: connect, set_out, converge, carry
    end type supervised_run_t
 contains
    !> The guess is moved into the bounds. The last point evaluated need not be `outcome%x`.
@@ -55,29 +62,12 @@ contains
       type(supervised_run_t) :: run
       integer :: status
 
-      outcome%x = guess
-      outcome%gradient = spread(not_a_number, 1, size(guess))
-      outcome%bound_multipliers = spread(0.0_wp, 1, size(guess))
-      outcome%constraints = spread(not_a_number, 1, max(0, problem%n_constraints))
-      outcome%multipliers = spread(0.0_wp, 1, size(outcome%constraints))
-      outcome%conflicting = spread(.false., 1, size(outcome%constraints))
-      outcome%status = refusal(problem, guess, options)
-      if (outcome%status /= status_ok) return
-      run%problem => problem
-      run%options => options
-      run%monitor => monitor
-      run%outcome => outcome
       run%restoring = restoring
-      run%horizon = 1.0e15_wp*max(1.0_wp, largest(guess))
-      call run%start(guess, outcome%status)
-      if (outcome%status /= status_ok) return
-      status = merge(status_ok, status_infeasible, run%best_is_feasible)
-      if (any(problem%lower < problem%upper)) status = go_on
-      if (status == status_infeasible) outcome%conflicting = run%here%violations() > run%scales%allowed
-      do while (status == go_on)
-         call iterate(run, status)
-      end do
-      if (status == status_stalled) call fall_back(run, status)
+      call run%connect(problem, guess, options, monitor, outcome, status)
+      if (status == status_ok) call run%set_out(guess, status)
+      outcome%status = status
+      if (status /= status_ok) return
+      call run%converge(status)
       outcome%status = status
       outcome%variation = run%scales%variation
       if (status == status_ok .or. status == status_unbounded) call run%record(always=.true.)
@@ -85,6 +75,75 @@ contains
       allocate (outcome%hessian(size(guess), size(guess)), stat=status)
       if (status == 0) call run%hessian%expand(outcome%hessian)
    end subroutine solve
+
+   !> Check the arguments, which must outlive the run, and allocate.
+   subroutine connect(run, problem, guess, options, monitor, outcome, status)
+      class(supervised_run_t), intent(inout) :: run
+      class(nonlinear_program_t), intent(inout), target :: problem
+      real(wp), intent(in) :: guess(:)
+      type(sqp_options_t), intent(in), target :: options
+      class(monitor_t), intent(inout), target :: monitor
+      type(sqp_result_t), intent(out), target :: outcome
+      integer, intent(out) :: status
+
+      outcome%x = guess
+      outcome%gradient = spread(not_a_number, 1, size(guess))
+      outcome%bound_multipliers = spread(0.0_wp, 1, size(guess))
+      outcome%constraints = spread(not_a_number, 1, max(0, problem%n_constraints))
+      outcome%multipliers = spread(0.0_wp, 1, size(outcome%constraints))
+      outcome%conflicting = spread(.false., 1, size(outcome%constraints))
+      status = refusal(problem, guess, options)
+      if (status /= status_ok) return
+      run%problem => problem
+      run%options => options
+      run%monitor => monitor
+      run%outcome => outcome
+      call run%make_room(guess, status)
+   end subroutine connect
+
+   recursive subroutine set_out(run, guess, status)
+      class(supervised_run_t), intent(inout) :: run
+      real(wp), intent(in) :: guess(:)
+      integer, intent(out) :: status
+
+      run%horizon = 1.0e15_wp*max(1.0_wp, largest(guess))
+      call run%start(guess, status)
+   end subroutine set_out
+
+   recursive subroutine converge(run, status)
+      class(supervised_run_t), intent(inout) :: run
+      integer, intent(out) :: status
+
+      status = merge(status_ok, status_infeasible, run%best_is_feasible)
+      if (any(run%problem%lower < run%problem%upper)) status = go_on
+      if (status == status_infeasible) run%outcome%conflicting = run%here%violations() > run%scales%allowed
+      do while (status == go_on)
+         call iterate(run, status)
+      end do
+      if (status == status_stalled) call fall_back(run, status)
+   end subroutine converge
+
+   !> Save the run, or load it after `connect`. Of the outcome and the reserve, only what decides the ending is kept.
+   subroutine carry(run, store)
+      class(supervised_run_t), intent(inout) :: run
+      type(store_t), intent(inout) :: store
+
+      if (.not. allocated(run%reserve%x)) then
+         run%reserve = run%here
+         run%reserve%cost = not_a_number
+         run%reserve_step = run%step
+      end if
+      call run%carry_iteration(store)
+      call run%reserve%carry(store)
+      call run%reserve_step%carry(store)
+      call store%carry(run%was_quiet)
+      call store%carry(run%quiet)
+      call store%carry(run%crawling)
+      call store%carry(run%restorations)
+      call store%carry(run%promise)
+      call store%carry(run%restart_cost)
+      call store%carry(run%horizon)
+   end subroutine carry
 
    pure integer function refusal(problem, guess, options) result(status)
       class(nonlinear_program_t), intent(in) :: problem
@@ -110,30 +169,39 @@ contains
       type(supervised_run_t), intent(inout) :: run
       integer, intent(out) :: status
       real(wp) :: violation
-      logical :: has_step
 
-      call run%find_step(status)
-      if (must_unwind(status)) return
-      has_step = status == status_ok
-      if (has_step) then
-         call run%record(always=.false.)
-         status = verdict(run)
+      if (run%search%attempt == 0) then
+         call prepare_iteration(run, status)
          if (status /= go_on) return
       end if
-      status = status_max_iterations
-      if (run%outcome%iterations >= run%options%max_iterations) return
       status = status_stalled
       violation = sum(run%here%violations())
-      if (has_step .and. run%quiet <= most_quiet_iterations .and. run%crawling < most_crawling_iterations) then
+      if (run%has_step .and. run%quiet <= most_quiet_iterations .and. run%crawling < most_crawling_iterations) then
          call run%search_line(status)
       end if
       if (status == status_ok) then
          call note_progress(run, violation)
          call finish_iteration(run, status)
       else if (.not. must_unwind(status)) then
-         call recover(run, has_step, status)
+         call recover(run, status)
       end if
    end subroutine iterate
+
+   !> Find the step, and see whether the run ends before it.
+   recursive subroutine prepare_iteration(run, status)
+      type(supervised_run_t), intent(inout) :: run
+      integer, intent(out) :: status
+
+      call run%find_step(status)
+      if (must_unwind(status)) return
+      run%has_step = status == status_ok
+      status = go_on
+      if (run%has_step) then
+         call run%record(always=.false.)
+         status = verdict(run)
+      end if
+      if (status == go_on .and. run%outcome%iterations >= run%options%max_iterations) status = status_max_iterations
+   end subroutine prepare_iteration
 
    !> A small predicted gain is not enough: on a flat problem it only shows that the Hessian is overestimated.
    integer function verdict(run) result(status)
@@ -215,19 +283,19 @@ contains
    end subroutine finish_iteration
 
    !> No step helps. Either the point is as good as the noise allows, or one remedy after another is tried.
-   recursive subroutine recover(run, has_step, status)
+   recursive subroutine recover(run, status)
       type(supervised_run_t), intent(inout) :: run
-      logical, intent(in) :: has_step
       integer, intent(inout) :: status  !! On entry, why the step failed.
       real(wp) :: residual, loose
-      logical :: quiet, feasible, sharpened
+      logical :: quiet, feasible, may_restore, sharpened
 
-      quiet = run%quiet > 0 .and. has_step
+      quiet = run%quiet > 0 .and. run%has_step
       run%quiet = 0
       run%crawling = 0
       feasible = run%scales%feasible(run%here, within_noise=.true.)
+      may_restore = .not. (feasible .or. run%restoring) .and. run%restorations < most_restorations
       residual = huge(residual)
-      if (feasible .and. has_step) residual = run%scales%stationarity(run%here, run%step)
+      if (feasible .and. run%has_step) residual = run%scales%stationarity(run%here, run%step)
       loose = looser(run)
       if (quiet .and. residual <= loose*run%scales%local_size(run%here, run%step)) then
          status = status_ok
@@ -237,8 +305,14 @@ contains
       if (sharpened) then
          call run%move_to((run%here%x), status)
          if (.not. must_unwind(status)) status = go_on
-      else if (.not. (feasible .or. run%restoring) .and. run%restorations < most_restorations) then
+      else if (may_restore .and. run%options%restores) then
          call restore(run, status)
+      else if (may_restore .and. run%has_step .and. run%step%relaxation == 0) then
+         ! Penalties no larger than the multipliers leave the merit function flat towards the constraints, so a slight
+         ! error in the gradients blocks that way.
+         run%merit%penalties = penalty_boost*run%merit%penalties
+         run%restorations = run%restorations + 1
+         status = go_on
       else if (run%hessian%updates > 0 .and. run%here%cost < run%restart_cost &
                - run%options%tolerance*run%scales%cost_unit()) then
          run%restart_cost = run%here%cost

@@ -1,17 +1,30 @@
 !> The state of an SQP run and the parts of one iteration: step, line search and update.
 module dynowrap_sqp_iteration
    use dynowrap_column_operations, only: largest
-   use dynowrap_kinds, only: wp, is_finite
+   use dynowrap_kinds, only: wp, infinity, is_finite
    use dynowrap_monitor, only: monitor_t
    use dynowrap_nonlinear_program, only: nonlinear_program_t, sqp_options_t, sqp_result_t
    use dynowrap_quasi_newton, only: quasi_newton_t
+   use dynowrap_section_search, only: section_t, narrow, next_point
    use dynowrap_sqp_merit, only: merit_t, new_merit
    use dynowrap_sqp_point, only: point_t, step_t
    use dynowrap_sqp_scales, only: scales_t
    use dynowrap_sqp_subproblem, only: subproblem_t
    use dynowrap_status, only: status_ok, status_stalled, must_unwind
+   use dynowrap_store, only: store_t
    implicit none (type, external)
    private
+
+   real(wp), parameter :: golden_ratio = 0.6180339887498949_wp
+   integer, parameter :: exact_evaluations = 16  !! They leave less than a thousandth of the step in doubt.
+   real(wp), parameter :: exact_above_noise = 1.0e6_wp  !! The gain, in noises, that resolves such a thousandth.
+
+   !> A line search in progress. If the problem stops an evaluation, the search can be taken up again from there.
+   type :: search_t
+      integer :: attempt = 0  !! 0 between searches.
+      real(wp) :: base = 0, slope = 0, noise = 0  !! Of the merit function, at the start of the step.
+      type(section_t) :: section
+   end type search_t
 
    type, public :: sqp_run_t
       class(nonlinear_program_t), pointer :: problem => null()
@@ -21,6 +34,7 @@ module dynowrap_sqp_iteration
       type(point_t), allocatable :: here, trial
       type(step_t) :: step
       real(wp), allocatable :: bend(:)   !! The line search follows x + length direction + length^2 bend.
+      type(search_t) :: search
       type(quasi_newton_t) :: hessian
       type(subproblem_t) :: subproblem
       type(scales_t) :: scales
@@ -32,15 +46,17 @@ module dynowrap_sqp_iteration
       logical :: guessed_scale = .false. !! Whether the first measured curvature should replace the Hessian's start.
       logical :: best_is_feasible = .false.
    contains
+      procedure :: make_room
       procedure :: start
       procedure :: move_to
       procedure :: restart
       procedure :: find_step
       procedure :: search_line
       procedure :: record
+      procedure :: carry_iteration
    end type sqp_run_t
 contains
-   recursive subroutine start(self, guess, status)
+   subroutine make_room(self, guess, status)
       class(sqp_run_t), intent(inout) :: self
       real(wp), intent(in) :: guess(:)
       integer, intent(out) :: status
@@ -57,6 +73,13 @@ contains
                              uncertain=zeros, least_variation=self%options%variation, &
                              widths=self%problem%upper - self%problem%lower)
       self%subproblem%method = self%options%method
+   end subroutine make_room
+
+   recursive subroutine start(self, guess, status)
+      class(sqp_run_t), intent(inout) :: self
+      real(wp), intent(in) :: guess(:)
+      integer, intent(out) :: status
+
       call self%move_to(guess, status)
       if (status /= status_ok) then
          call self%record(always=.true.)
@@ -118,55 +141,114 @@ contains
 
       if (.not. self%hessian%is_sound()) call self%restart()
       self%probed_curvature = 0
-      self%subproblem%lower = self%problem%lower - self%here%x
-      self%subproblem%upper = self%problem%upper - self%here%x
-      self%subproblem%margins = self%scales%allowed/10
+      call bound_subproblem(self)
       self%subproblem%relaxation_weight = 1.0e4_wp*max(largest(self%here%gradient*self%scales%sizes), &
                                                      self%hessian%factor(1, 1)**2*largest(self%scales%sizes)**2, &
                                                      sqrt(tiny(1.0_wp)))
       call self%subproblem%solve(self%here, self%hessian, self%monitor, self%step, status)
    end subroutine find_step
 
+   subroutine bound_subproblem(self)
+      class(sqp_run_t), intent(inout) :: self
+
+      self%subproblem%lower = self%problem%lower - self%here%x
+      self%subproblem%upper = self%problem%upper - self%here%x
+      self%subproblem%margins = self%scales%allowed/10
+   end subroutine bound_subproblem
+
    !> Backtrack along the step until the merit function falls enough, then move there and update the Hessian.
    recursive subroutine search_line(self, status)
       class(sqp_run_t), intent(inout) :: self
       integer, intent(out) :: status  !! On failure, `status_stalled` or what the last evaluation failed with.
-      real(wp) :: slope, base, noise, rise, shrink
-      integer :: attempt, failure
+      real(wp) :: shrink
+      integer :: failure
 
-      call self%merit%aim(self%here, self%step, self%length, slope)
-      base = self%merit%value(self%here, 0.0_wp)
-      noise = self%scales%cost_noise(self%here, self%step%multipliers)
-      self%length = min(1.0_wp, 10*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(base)))
-      self%bend = 0*self%step%direction
-      failure = status_stalled
-      do attempt = 1, self%options%max_line_search
-         if (.not. slope <= noise .or. all(trial_point(self) == self%here%x)) exit
-         call self%trial%evaluate(self%problem, trial_point(self), self%outcome%n_values, status)
-         shrink = merge(0.5_wp, 0.1_wp, attempt <= 3)
-         if (status == status_ok) then
-            rise = self%merit%value(self%trial, self%length) - base
-            if (largest(self%trial%violations()) > self%violation_cap .or. .not. is_finite(rise)) then
-               shrink = 0.1_wp
-            else if (rise <= 0.1_wp*self%length*slope + merge(noise, 0.0_wp, attempt == 1)) then
-               call self%trial%differentiate(self%problem, self%outcome%n_gradients, status)
-               if (status == status_ok) call accept_trial(self)
-               if (status == status_ok) return
-            else
-               shrink = min(0.5_wp, max(0.1_wp, self%length*slope/(2*(self%length*slope - rise))))
-               call probe(self, rise - self%length*slope)
-               if (attempt <= 2 .and. all(self%bend == 0)) call bend_along_constraints(self, slope, shrink, status)
-            end if
-         end if
-         failure = merge(status_stalled, status, status == status_ok)
-         if (.not. must_unwind(status)) call self%monitor%poll(status)
+      associate (search => self%search)
+         if (search%attempt == 0) call open_search(self)
+         call minimise_along(self, status)
          if (must_unwind(status)) return
-         self%length = shrink*self%length
-         if (failure == status_stalled .and. -self%length*slope <= noise/10) exit
-      end do
+         failure = status_stalled
+         do while (search%attempt <= self%options%max_line_search)
+            if (.not. search%slope <= search%noise .or. all(trial_point(self) == self%here%x)) exit
+            call try_length(self, shrink, status)
+            if (search%attempt == 0) return
+            failure = merge(status_stalled, status, status == status_ok)
+            if (.not. must_unwind(status)) call self%monitor%poll(status)
+            if (must_unwind(status)) return
+            self%length = shrink*self%length
+            search%attempt = search%attempt + 1
+            if (failure == status_stalled .and. -self%length*search%slope <= search%noise/10) exit
+         end do
+         search%attempt = 0
+      end associate
       self%length = 0
       status = failure
    end subroutine search_line
+
+   subroutine open_search(self)
+      type(sqp_run_t), intent(inout) :: self
+
+      associate (search => self%search)
+         search = search_t(attempt=1)
+         call self%merit%aim(self%here, self%step, self%length, search%slope)
+         search%base = self%merit%value(self%here, 0.0_wp)
+         search%noise = self%scales%cost_noise(self%here, self%step%multipliers)
+         self%length = min(1.0_wp, 10*max(1.0_wp, largest(self%here%x))/max(largest(self%step%direction), tiny(1.0_wp)))
+         self%bend = 0*self%step%direction
+         if (self%options%exact_search .and. -self%length*search%slope > exact_above_noise*search%noise) then
+            search%section%upper = self%length
+         end if
+      end associate
+   end subroutine open_search
+
+   !> A golden section search, if one was opened, for the length from which backtracking starts.
+   recursive subroutine minimise_along(self, status)
+      type(sqp_run_t), intent(inout) :: self
+      integer, intent(out) :: status
+      real(wp) :: longest, merit
+
+      status = status_ok
+      longest = self%length
+      associate (section => self%search%section)
+         do while (section%upper > 0 .and. section%evaluations < exact_evaluations)
+            self%length = next_point(section, golden_ratio, mirror=.false.)
+            call self%trial%evaluate(self%problem, trial_point(self), self%outcome%n_values, status)
+            merit = infinity
+            if (status == status_ok) merit = self%merit%value(self%trial, self%length)
+            if (.not. must_unwind(status)) call narrow(section, self%length, merit)
+            ! The whole step stands if the minimum lies at its end, which keeps the convergence fast.
+            self%length = longest
+            if (section%evaluations == exact_evaluations .and. section%upper < longest) self%length = section%best
+            if (must_unwind(status)) return
+         end do
+      end associate
+   end subroutine minimise_along
+
+   !> End the search at the present length if the merit function falls enough there; otherwise say how to shrink it.
+   recursive subroutine try_length(self, shrink, status)
+      type(sqp_run_t), intent(inout) :: self
+      real(wp), intent(out) :: shrink
+      integer, intent(out) :: status
+      real(wp) :: rise
+
+      associate (attempt => self%search%attempt, slope => self%search%slope)
+         call self%trial%evaluate(self%problem, trial_point(self), self%outcome%n_values, status)
+         shrink = merge(0.5_wp, 0.1_wp, attempt <= 3)
+         if (status /= status_ok) return
+         rise = self%merit%value(self%trial, self%length) - self%search%base
+         if (largest(self%trial%violations()) > self%violation_cap .or. .not. is_finite(rise)) then
+            shrink = 0.1_wp
+         else if (rise <= 0.1_wp*self%length*slope + merge(self%search%noise, 0.0_wp, attempt == 1)) then
+            call self%trial%differentiate(self%problem, self%outcome%n_gradients, status)
+            if (status == status_ok) call accept_trial(self)
+            if (status == status_ok) attempt = 0
+         else
+            shrink = min(0.5_wp, max(0.1_wp, self%length*slope/(2*(self%length*slope - rise))))
+            call probe(self, rise - self%length*slope)
+            if (attempt <= 2 .and. all(self%bend == 0)) call bend_along_constraints(self, (slope), shrink, status)
+         end if
+      end associate
+   end subroutine try_length
 
    !> The second-order correction. A straight step leaves a curved constraint, and is then cut however good it is.
    recursive subroutine bend_along_constraints(self, slope, shrink, status)
@@ -272,4 +354,56 @@ contains
          outcome%stationarity = largest(here%lagrangian_gradient(self%step%multipliers) - self%step%bound_multipliers)
       end associate
    end subroutine record
+
+   !> Save or load a run of Kraft's method that stopped within a line search. Load after `make_room`.
+   subroutine carry_iteration(self, store)
+      class(sqp_run_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      if (.not. store%saving) then
+         call new_merit(self%options%method, self%problem%n_constraints, self%merit)
+         self%bend = self%step%direction
+      end if
+      call self%here%carry(store)
+      call store%carry(self%here%gradient)
+      call store%carry(self%here%normals)
+      call self%step%carry(store)
+      call store%carry(self%step%direction)
+      call store%carry(self%step%curvature)
+      call store%carry(self%step%relaxation)
+      call self%hessian%carry(store)
+      call self%scales%carry(store)
+      call carry_search(self, store)
+      call store%carry(self%merit%penalties)
+      call store%carry(self%subproblem%relaxation_weight)
+      call store%carry(self%subproblem%has_dependent_equalities)
+      call store%carry(self%violation_cap)
+      call store%carry(self%guessed_scale)
+      call store%carry(self%best_is_feasible)
+      call store%carry(self%outcome%iterations)
+      call store%carry(self%outcome%cost)
+      call store%carry(self%outcome%violation)
+      if (store%saving) return
+      self%scales%tolerance = self%options%tolerance
+      call self%scales%observe(self%here)
+      call bound_subproblem(self)
+   end subroutine carry_iteration
+
+   subroutine carry_search(self, store)
+      type(sqp_run_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call store%carry(self%length)
+      call store%carry(self%bend)
+      call store%carry(self%probed_curvature)
+      call store%carry(self%search%attempt)
+      call store%carry(self%search%base)
+      call store%carry(self%search%slope)
+      call store%carry(self%search%noise)
+      call store%carry(self%search%section%evaluations)
+      call store%carry(self%search%section%lower)
+      call store%carry(self%search%section%upper)
+      call store%carry(self%search%section%best)
+      call store%carry(self%search%section%loss)
+   end subroutine carry_search
 end module dynowrap_sqp_iteration

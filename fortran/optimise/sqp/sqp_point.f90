@@ -4,6 +4,7 @@ module dynowrap_sqp_point
    use dynowrap_kinds, only: wp, all_finite, is_finite, not_a_number
    use dynowrap_nonlinear_program, only: nonlinear_program_t
    use dynowrap_status, only: status_ok, status_not_finite, status_too_large
+   use dynowrap_store, only: store_t
    implicit none (type, external)
    private
    public :: violations
@@ -18,6 +19,7 @@ module dynowrap_sqp_point
       procedure :: differentiate
       procedure :: violations => point_violations
       procedure :: lagrangian_gradient
+      procedure :: carry => carry_values
    end type point_t
 
    !> The solution of the quadratic subproblem.
@@ -25,6 +27,8 @@ module dynowrap_sqp_point
       real(wp), allocatable :: direction(:), multipliers(:), bound_multipliers(:)
       real(wp) :: curvature = 0   !! d'Bd
       real(wp) :: relaxation = 0  !! The share of the violations that the step leaves; 0 if it is consistent.
+   contains
+      procedure :: carry => carry_multipliers
    end type step_t
 contains
    subroutine create(self, problem, status)
@@ -97,4 +101,22 @@ contains
          call add_multiple(size(gradient), -multipliers(i), self%normals(:, i), gradient)
       end do
    end function lagrangian_gradient
+
+   !> Save or load the point without its gradients.
+   subroutine carry_values(self, store)
+      class(point_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call store%carry(self%x)
+      call store%carry(self%cost)
+      call store%carry(self%constraints)
+   end subroutine carry_values
+
+   subroutine carry_multipliers(self, store)
+      class(step_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call store%carry(self%multipliers)
+      call store%carry(self%bound_multipliers)
+   end subroutine carry_multipliers
 end module dynowrap_sqp_point

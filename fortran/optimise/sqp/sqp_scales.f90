@@ -6,6 +6,7 @@ module dynowrap_sqp_scales
    use dynowrap_column_operations, only: largest
    use dynowrap_kinds, only: wp
    use dynowrap_sqp_point, only: point_t, step_t
+   use dynowrap_store, only: store_t
    implicit none (type, external)
    private
 
@@ -22,6 +23,7 @@ module dynowrap_sqp_scales
       real(wp), allocatable :: uncertain(:)  !! The error in each constraint's value, now.
    contains
       procedure :: observe
+      procedure :: carry
       procedure :: feasible
       procedure :: cost_unit
       procedure :: cost_noise
@@ -50,6 +52,16 @@ contains
                                4*rounding*terms)
       end do
    end subroutine observe
+
+   !> Save or load what earlier points have shown. Observing the present one again restores the rest.
+   subroutine carry(self, store)
+      class(scales_t), intent(inout) :: self
+      type(store_t), intent(inout) :: store
+
+      call store%carry(self%extent)
+      call store%carry(self%variation)
+      call store%carry(self%slopes)
+   end subroutine carry
 
    pure logical function feasible(self, point, within_noise)
       class(scales_t), intent(in) :: self

@@ -25,6 +25,7 @@ module dynowrap_sqp_subproblem
       real(wp), allocatable :: lower(:), upper(:)  !! On the step.
       real(wp), allocatable :: margins(:)          !! Violations too small to matter.
       real(wp) :: relaxation_weight = 1
+      logical :: has_dependent_equalities = .false.  !! At the last point.
       logical, allocatable, private :: held(:), redundant(:)
    contains
       procedure :: solve
@@ -45,6 +46,7 @@ contains
                   .or. (self%upper == 0 .and. step%bound_multipliers < 0)
       call find_redundant(self, point, monitor, status)
       if (status /= status_ok) return
+      self%has_dependent_equalities = any(self%redundant)
       relaxed = .false.
       round = 0
       do

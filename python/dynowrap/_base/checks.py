@@ -97,7 +97,7 @@ def require_callable(value: Any, name: str, *, optional: bool = False) -> None:
         raise TypeError(f"`{name}` must be callable; got {show(value)}.")
 
 
-def function(value: Any, name: str, arguments: str = "txup") -> ModelFunction:
+def function(value: Any, name: str, arguments: Collection[str] = "txup") -> ModelFunction:
     """`value` if it can be called with these arguments, as far as a plain function's code tells."""
     if not callable(value):
         raise TypeError(f"`{name}` must be a function of ({', '.join(arguments)}); got {show(value)}.")

@@ -1,4 +1,4 @@
-"""`dynowrap build` and `dynowrap config`: Fortran 77 programs that call DYNO."""
+"""`dynowrap build` and `dynowrap config`: Fortran 77 programs that call the legacy codes."""
 
 import argparse
 import os
@@ -8,10 +8,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from dynowrap._cli.linking import link_flags
+
+_ROUTINES = "DYNO, DVODE, DDASSL, SLSQP, SEEK, TPSEEK or PRSEEK"
 _FLAGS = ["-O2", "-std=legacy"]
 _COMPILER_FAILED, _BAD_USAGE = 1, 2
 
@@ -23,8 +25,8 @@ class _UsageError(Exception):
 def register(subparsers: Any) -> None:
     build = subparsers.add_parser(
         "build",
-        help="compile and link a Fortran 77 program that calls DYNO",
-        description="Compile and link a program that calls DYNO and has the subroutines process, costi and costni.",
+        help="compile and link a Fortran 77 program that calls the legacy codes",
+        description=f"Compile and link a program that calls {_ROUTINES}. It may call LAPACK and BLAS too.",
         epilog=f"The compiler is $FC or gfortran. It gets {' '.join(_FLAGS)}, then $FFLAGS and $LDFLAGS.",
     )
     build.add_argument("sources", nargs="+", type=Path, metavar="FILE", help="Fortran sources, objects or libraries")
@@ -33,7 +35,7 @@ def register(subparsers: Any) -> None:
     build.set_defaults(run=lambda arguments: _explained(_build, arguments))
     config = subparsers.add_parser(
         "config",
-        help="print the flags that link DYNO",
+        help="print the flags that link the legacy codes",
         description="Print the flags for your own makefile. They go after the object files.",
     )
     config.add_argument("--libs", action="store_true", required=True, help="the linker's flags")
@@ -43,22 +45,13 @@ def register(subparsers: Any) -> None:
 def _explained(command: Any, arguments: argparse.Namespace) -> int:
     try:
         return command(arguments)
-    except _UsageError as error:
+    except (_UsageError, OSError) as error:
         print(f"dynowrap: {error}", file=sys.stderr)
         return _BAD_USAGE
 
 
-def _link_flags() -> list[str]:
-    """The library names its own LAPACK, so users need no development files for that."""
-    for entry in resources.files("dynowrap").iterdir():
-        if entry.name in ("libdyno.so", "libdyno.dylib"):
-            folder = Path(str(entry)).resolve().parent
-            return [f"-L{folder}", "-ldyno", f"-Wl,-rpath,{folder}"]
-    raise _UsageError("this installation lacks the library libdyno. Install dynowrap again.")
-
-
 def _config(arguments: argparse.Namespace) -> int:
-    print(shlex.join(_link_flags()))
+    print(shlex.join(link_flags()))
     return 0
 
 
@@ -101,7 +94,7 @@ def _build(arguments: argparse.Namespace) -> int:
     sources = [word for source in arguments.sources for word in _source_words(source)]
     with tempfile.TemporaryDirectory() as modules:
         command = [*_compiler(), *_FLAGS, *_words("FFLAGS"), *sources, "-o", str(arguments.output)]
-        command += [*_words("LDFLAGS"), *_link_flags()]
+        command += [*_words("LDFLAGS"), *link_flags()]
         if not any(word.startswith("-J") for word in command):
             command.append(f"-J{modules}")
         if arguments.verbose:

@@ -1,9 +1,10 @@
-"""The five historical codes, under their own names and conventions."""
+"""The five historical codes and the three solvers inside DYNO, under their own names and conventions."""
 
 from dynowrap._base.lazy import lazy_names as _lazy_names
 
 _HOMES = {
     "dyno": "_dyno",
+    **dict.fromkeys(["dvode", "dvindy", "ddassl", "slsqp"], "_classic"),
     "seek": "_seek",
     "tpseek": "_seek",
     "prseek": "_seek",

@@ -1,11 +1,13 @@
 """A Fortran stepper as Python owns it."""
 
+import warnings
 from threading import Lock
 from typing import Any
 
 import numpy as np
 
 from dynowrap import _core
+from dynowrap._base.failures import outside_stacklevel
 from dynowrap._base.status import Status
 from dynowrap._scipy.ivp.equations import Equations
 from dynowrap._scipy.ivp.options import Control, Method
@@ -31,6 +33,11 @@ _FAILURES = {
         "Check that the equations have a solution there, and give closer guesses in `y0` and `yp0`."
     ),
 }
+_CRAWLING = (
+    "The system is stiff from t = {t:.9g}, but VODE must go on by Adams's method, in very short steps: BDF's dense "
+    f"matrix takes {MAX_DENSE_EQUATIONS} equations at most, and there are {{n}}. `legacy.dvode` takes a banded one."
+)
+_SHORTEST_STEP = 4 * np.finfo(float).eps  # Relative to t, as in stepper.f90.
 
 
 class Stepper:
@@ -44,6 +51,7 @@ class Stepper:
         self._equations = equations  # Fortran holds only its address.
         self._free = _core.ivp_free  # Still there when the interpreter shuts down.
         self._busy = Lock()
+        self._max_step, self._warned = control.max_step, False
         self.n, self.t, self.y = equations.n, 0.0, np.zeros(equations.n)
         self._degree = self.nfev = self.njev = self.nlu = 0
         self.failure: str | None = None
@@ -68,7 +76,10 @@ class Stepper:
     def step(self, t_stop: float) -> None:
         if self.failure is None:
             outcome = self._run(_core.ivp_step, t_stop, self.n)
-            self.t, self.y, self._degree, self.nfev, self.njev, self.nlu, status = outcome
+            self.t, self.y, self._degree, self.nfev, self.njev, self.nlu, too_large_for_bdf, status = outcome
+            if too_large_for_bdf and not self._warned:
+                self._warned = True
+                warnings.warn(_CRAWLING.format(t=self.t, n=self.n), RuntimeWarning, stacklevel=outside_stacklevel())
             self._judge(status)
 
     def polynomial(self) -> tuple[Vector, float]:
@@ -98,3 +109,5 @@ class Stepper:
                 f"No room to integrate {self.n} equations; Newton iteration takes {MAX_DENSE_EQUATIONS} at most."
             )
         self.failure = _FAILURES[Status(status)].format(t=self.t)
+        if status == Status.INTEGRATION_FAILED and self._max_step < _SHORTEST_STEP * abs(self.t):
+            self.failure = f"`max_step`={self._max_step:g} is below the spacing between numbers at t = {self.t:.9g}."

@@ -175,3 +175,15 @@ def test_a_callback_may_overwrite_its_argument():
         return y
 
     assert solve_ivp(careless, (0, 1), [1], dw.VODE, rtol=1e-8).y[0, -1] == pytest.approx(np.exp(-1), abs=1e-5)
+
+
+@each()
+def test_a_max_step_below_the_spacing_of_the_times_is_not_overruled(variant):
+    result = solve_ivp(lambda t, y: -y, (5, 9), [1], max_step=1e-20, **variant)
+    assert not result.success and result.t.tolist() == [5] and "`max_step`=1e-20" in result.message
+
+
+def test_a_system_too_large_for_bdf_warns_once_that_it_is_stiff():
+    with pytest.warns(RuntimeWarning, match="stiff from t = .* there are 10001") as caught:
+        result = solve_ivp(lambda t, y: -200 * (y - 1), (0, 1), np.zeros(10_001), method=dw.VODE, t_eval=[1])
+    assert len(caught) == 1 and result.y == pytest.approx(1, abs=1e-2)

@@ -1,0 +1,3 @@
+      IMPLICIT DOUBLE PRECISION (A-H, O-Z)
+      COMMON /ARGS/ Y(7), T, RTOL(7), ATOL(7), RW(400), RPAR(3), IW(50),
+     1              IPAR(3), N, MF, ITOL, IOPT, IST, LRW, LIW
