@@ -41,6 +41,6 @@ endif
 
 subdir('fortran')
 install_subdir('python/dynowrap', install_dir: python.get_install_dir(), exclude_directories: ['__pycache__'])
-foreach source : ['axelsson', 'bryson', 'fikar_latifi', 'persson', 'unruh']
+foreach source : ['axelsson', 'bryson', 'fikar_latifi', 'originals', 'persson', 'unruh']
   python.install_sources('vendor/published' / source + '.json', subdir: 'dynowrap/legacy/published')
 endforeach

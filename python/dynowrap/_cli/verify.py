@@ -1,4 +1,4 @@
-"""`dynowrap verify`: the worked examples of the five publications, computed again."""
+"""`dynowrap verify`: the worked examples of the five publications and recorded runs of the original solvers, again."""
 
 import argparse
 import sys
@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dynowrap.legacy._examples.check import Check
 
-PUBLICATIONS = ("fikar_latifi", "unruh", "persson", "axelsson", "bryson")
+PUBLICATIONS = ("fikar_latifi", "unruh", "persson", "axelsson", "bryson", "originals")
 _COLUMNS = ("example", "quantity", "published", "expected", "computed", "verdict")
 _WIDTH = 120
 _INTRODUCTION = """\
 # Verification
 
-`dynowrap verify` computes every worked example of the five publications on the installed copy and exits with status 1
-on a mismatch. `dynowrap verify unruh` does one publication, and `dynowrap verify --markdown` writes this page.
+`dynowrap verify` computes every worked example of the five publications on the installed copy, repeats recorded runs of
+the original DVODE, DDASSL and SLSQP, and exits with status 1 on a mismatch. `dynowrap verify unruh` does one
+publication, `dynowrap verify originals` does those runs, and `dynowrap verify --markdown` writes this page.
 
 *Published* is the figure as printed. *Expected* is an independent double-precision calculation or a closed form, with
 its absolute tolerance, or a range. A result must match both, except where a note says why the printed figure is wrong
