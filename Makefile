@@ -4,19 +4,22 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 CHECKED := build/checked
+OLDEST := build/oldest
 export PATH := $(BIN):$(PATH)
 
 PIP := -m pip --disable-pip-version-check install --quiet
 EDITABLE := "$(BIN)/python" $(PIP) --no-build-isolation -Cbuild-dir=build/dev
-PYTEST := -m pytest -q -n auto --maxprocesses 4
+PYTEST := -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+BUILD_TOOLS := "meson-python>=0.18" "meson>=1.3" ninja
 SITE_PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: help demo test lint test-plain test-checked wheel bench stub clean
+.PHONY: help demo test lint test-plain test-checked test-oldest wheel bench stub clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo    solve the stirred tank reactor and save reactor.png"
 	@echo "make test    run the linters, then the tests on the normal build and on one with run-time checks"
+	@echo "make test-oldest   run the tests with the oldest NumPy and SciPy that are allowed"
 	@echo "make wheel   build a self-contained wheel in wheelhouse/ and try it in a clean environment"
 	@echo "make bench   time dynowrap beside its peers"
 	@echo "make stub    rewrite python/dynowrap/_core.pyi after a change to a shim's arguments"
@@ -44,6 +47,15 @@ test-checked: $(VENV)/has-test-tools
 		-Cbuild-dir=$(CHECKED)/meson -Csetup-args=-Dchecks=true -Csetup-args=-Doptimization=2 .
 	$(CHECKED)/venv/bin/python $(PYTEST)
 
+# An ordinary install in an environment of its own, built with the oldest NumPy's f2py too.
+test-oldest:
+	@sh tools/system_packages.sh "$(PYTHON)"
+	test -x $(OLDEST)-venv/bin/pip || "$(PYTHON)" -m venv $(OLDEST)-venv
+	export PATH="$(CURDIR)/$(OLDEST)-venv/bin:$$PATH" && oldest=$$(python tools/oldest.py) && \
+		python $(PIP) $(BUILD_TOOLS) $$oldest && \
+		python $(PIP) --no-build-isolation -Cbuild-dir=$(OLDEST) ".[test]" $$oldest && \
+		python $(PYTEST)
+
 # The sdist holds what is committed, and the wheel is built from the sdist.
 wheel: $(VENV)/has-build-tools
 	"$(BIN)/python" $(PIP) build auditwheel patchelf
@@ -67,7 +79,7 @@ $(VENV)/has-build-tools:
 	@sh tools/system_packages.sh "$(PYTHON)"
 	@echo "Making a virtual environment in $(VENV)."
 	@test -x "$(BIN)/pip" || "$(PYTHON)" -m venv $(VENV)
-	@"$(BIN)/python" $(PIP) "meson-python>=0.18" "meson>=1.3" ninja "numpy>=2.0"
+	@"$(BIN)/python" $(PIP) $(BUILD_TOOLS) "numpy>=2.0"
 	@touch $@
 
 $(VENV)/has-package: $(VENV)/has-build-tools pyproject.toml
