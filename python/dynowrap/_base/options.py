@@ -19,6 +19,7 @@ class Options(NamedTuple):
     rtol: float | None = None
     atol: float | None = None
     max_iterations: int | None = None
+    max_step: float | None = None
 
 
 class Settings(NamedTuple):
@@ -58,6 +59,7 @@ def checked_settings(
     callback: Any = None,
     progress: Any = None,
     verbose: Any = False,
+    max_step: Any = None,
     **unknown: Any,
 ) -> Settings:
     """Checks all but `method`, whose choices the caller knows."""
@@ -71,6 +73,7 @@ def checked_settings(
         None if rtol is None else checks.positive(rtol, "rtol"),
         None if atol is None else checks.positive(atol, "atol"),
         None if max_iterations is None else budget(max_iterations, "max_iterations"),
+        None if max_step is None or max_step == math.inf else checks.positive(max_step, "max_step"),
     )
     progress = None if progress is None else checks.flag(progress, "progress")
     compile, verbose = checks.flag(compile, "compile"), checks.flag(verbose, "verbose")

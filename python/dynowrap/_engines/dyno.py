@@ -60,7 +60,8 @@ class DynoEngine:
     def simulate(self, start: Start, watch: Watch) -> Outcome:
         self._send(start, self._breakpoints(start.grid[-1]))
         rtol, atol = self._options.rtol or _SIMULATION_RTOL, self._options.atol or 0.0
-        _core.problem_simulate(self._description.handle, rtol, atol, math.inf, *watch.arguments())
+        max_step = self._options.max_step or math.inf
+        _core.problem_simulate(self._description.handle, rtol, atol, max_step, *watch.arguments())
         return fetch_outcome(self._description)
 
     def solve(self, start: Start, watch: Watch) -> Outcome:

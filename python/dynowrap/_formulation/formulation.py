@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from dynowrap._base import checks, limits
 from dynowrap._base.basis import Array
 from dynowrap._base.checks import ModelFunction
 from dynowrap._formulation import rows, unknowns
+from dynowrap._formulation.events import EventFunctions
 from dynowrap._formulation.rows import Rows
 from dynowrap._problem import At, Periodic, Problem
 from dynowrap._problem.problem import check_states
@@ -17,12 +18,6 @@ from dynowrap._trace.function import Function
 from dynowrap._trace.results import is_domain_error
 
 _OPEN_HORIZON = 100  # With no upper bound on tf, breakpoints are sought over so many times the guessed horizon.
-
-
-class EventFunctions(NamedTuple):
-    condition: Function  # One value.
-    jump: Function | None  # n values.
-    direction: int
 
 
 class Formulation:

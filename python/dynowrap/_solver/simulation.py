@@ -37,12 +37,12 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
         initial states and parameters are replayed too. Bounds do not apply.
     p, x0 : sequence or dict of float, optional
     **options
-        Those of `Solver`, of which `rtol`, `atol`, `time_limit` and `compile` have an effect.
+        Those of `Solver`, of which `rtol`, `atol`, `max_step`, `time_limit` and `compile` have an effect.
 
     Returns
     -------
     Solution
-        `success` tells that the final time was reached. Broken constraints show in `violation` only.
+        `success` tells that a second integration confirms this one. Broken constraints show in `violation` only.
     """
     settings = checked_settings(**options)
     checks.choice(settings.method, "method", CHOICES)
@@ -59,6 +59,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
             labels.check_rows_follow(column, "u", formulation.grid.times)
         start = Start.of(formulation)._replace(coefficients=_coefficients(formulation, given))
     start = starts.with_overrides(formulation, start, x0, p, clip=False)
+    starts.check_events(formulation, start)
     warn_untraced(formulation.functions, stacklevel=outside_stacklevel())
 
     watch = Watch(settings.time_limit)

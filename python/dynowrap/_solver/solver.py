@@ -31,6 +31,8 @@ class Solver:
         Tolerance on optimality and feasibility. Each method has its own default, here and below.
     rtol, atol : float, optional
         Relative and absolute tolerance of the integration.
+    max_step : float, optional
+        The longest integration step. A function that is not traced needs it for a pulse under 1/2000 of the horizon.
     max_iterations : int, optional
     time_limit : float, optional
         Seconds for each solve. Like `max_iterations`, it ends the solve with the best point so far.
@@ -59,9 +61,10 @@ class Solver:
         callback: Callable[[Progress], object] | None = None,
         progress: bool | None = None,
         verbose: bool = False,
+        max_step: float | None = None,
     ) -> None:
         settings = checked_settings(
-            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose
+            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose, max_step
         )
         self._runner = Runner(problem, settings)
         self._start = Start.of(self._runner.formulation)
@@ -104,6 +107,8 @@ class Solver:
             raise ValueError(f"`shift`={shift!r} needs a `guess` to move.")
         if x0 is not None or p is not None or guess is not None:
             start = starts.with_overrides(formulation, start, x0, p)
+        if formulation.events:
+            starts.check_events(formulation, start)
         solution = self._runner.solve(start, *self._runner.settings.watch(formulation.maximize))
         if not solution.success:
             warn_failed(solution.message)

@@ -10,6 +10,7 @@ from dynowrap._base import basis, checks, labels
 from dynowrap._base.basis import Array
 from dynowrap._engines import Start
 from dynowrap._formulation import Formulation, Unknowns
+from dynowrap._formulation.events import warn_of_events_at_start
 from dynowrap._formulation.formulation import initial_at
 from dynowrap._formulation.unknowns import join, stretch
 from dynowrap._results import Solution
@@ -153,3 +154,8 @@ def _resampled(formulation: Formulation, earlier: Solution, grid: Array, shift: 
         columns = slice(controls.offset[k], controls.offset[k + 1])
         coefficients[:, columns] = np.clip(values, controls.lower[k], controls.upper[k])
     return coefficients
+
+
+def check_events(formulation: Formulation, start: Start) -> None:
+    u = formulation.first_controls(start.coefficients[0])
+    warn_of_events_at_start(formulation.events, start.grid, start.x0.guess, u, start.p.guess)
