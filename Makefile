@@ -13,7 +13,7 @@ PYTEST := -m pytest -q -n auto --maxprocesses 4 $(TESTS)
 BUILD_TOOLS := "meson-python>=0.18" "meson>=1.3" ninja
 SITE_PACKAGES := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: help demo test lint test-plain test-checked test-oldest wheel bench stub clean
+.PHONY: help demo test lint test-plain test-checked test-oldest wheel bench audit stub clean
 .NOTPARALLEL:
 
 help:
@@ -22,6 +22,7 @@ help:
 	@echo "make test-oldest   run the tests with the oldest NumPy and SciPy that are allowed"
 	@echo "make wheel   build a self-contained wheel in wheelhouse/ and try it in a clean environment"
 	@echo "make bench   time dynowrap beside its peers"
+	@echo "make audit   hunt for false successes among 10,000 generated problems"
 	@echo "make stub    rewrite python/dynowrap/_core.pyi after a change to a shim's arguments"
 	@echo "make clean   remove the builds and the virtual environment"
 
@@ -68,6 +69,9 @@ wheel: $(VENV)/has-build-tools
 bench: $(VENV)/has-package
 	"$(BIN)/python" $(PIP) casadi
 	"$(BIN)/python" benchmarks/run.py
+
+audit: $(VENV)/has-package
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" tools/audit.py
 
 stub: $(VENV)/has-build-tools
 	"$(BIN)/python" tools/write_stub.py
