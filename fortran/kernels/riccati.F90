@@ -199,7 +199,7 @@ contains
          before = k - 1
          if (before == 0) exit
          n_mapped = stages(k)%n_mapped
-         call keep_carried(ld, 0, ld, gradient(:, k), ahead)
+         ahead = gradient(:, k)
          do i = 1, n_mapped
             call add_multiple(ld, defects(i, before), p(:, i, k), ahead)
          end do
@@ -210,7 +210,6 @@ contains
          end do
       end do
       step(:, 1) = 0
-      costates = 0
       do k = 1, most%nodes
          n = stages(k)%n
          do f = stages(k)%last_free, stages(k)%first_free, -1
@@ -225,7 +224,8 @@ contains
          do i = 1, stages(k + 1)%n_kept
             call add_multiple(ld, step(i, k + 1), p(:, i, k + 1), gradient(:, k + 1))
          end do
-         costates(:n_mapped, k) = gradient(:n_mapped, k + 1)
+         costates(:, k) = gradient(:most%n_states, k + 1)
+         costates(n_mapped + 1:, k) = 0
       end do
    end subroutine solve
 end module dynowrap_riccati

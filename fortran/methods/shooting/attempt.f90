@@ -15,7 +15,7 @@ module dynowrap_shooting_attempt
    integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2, met_by_growth = 3
 
    type, public :: settings_t
-      real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0
+      real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0  !! The documented defaults.
       integer :: earlier_iterations = 0, max_iterations = 1000
    end type settings_t
 

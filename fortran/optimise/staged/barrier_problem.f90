@@ -175,12 +175,12 @@ contains
       total = 0
       do k = program%nodes, 1, -1
          before = k - 1
-         associate (stage => program%stages(k), variables => program%variables(:, k))
+         associate (stage => program%stages(k), sizes => self%scales%w)
             do i = stage%first_free, stage%last_free
-               total = total + abs(gradient(program%free(i), k))*self%scales%w(variables(program%free(i)))
+               total = total + abs(gradient(program%free(i), k))*sizes(program%variables(program%free(i), k))
             end do
             do i = 1, stage%n_mapped
-               total = total + abs(gradient(i, k) - self%costates(i, before))*self%scales%w(variables(i))
+               total = total + abs(gradient(i, k) - self%costates(i, before))*sizes(program%variables(i, k))
                !$omp simd
                do j = 1, program%n
                   gradient(j, before) = gradient(j, before) + self%costates(i, before)*program%derivatives(j, i, before)

@@ -129,7 +129,7 @@ contains
       do k = 1, program%nodes
          associate (n => program%stages(k)%n)
             sizes(:n, k) = problem%scales%w(program%variables(:n, k))
-            ! An irregular start, which shares no symmetry with the problem.
+            ! An irregular start, off centre, which shares no symmetry with the problem.
             direction%w(:n, k) = [(0.5_wp + sin(real(i + n*k, wp)**2), i=1, n)]*sizes(:n, k)
          end associate
       end do

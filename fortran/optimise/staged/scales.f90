@@ -185,14 +185,16 @@ contains
 
       sizes = 0
       associate (constraints => program%constraints)
-         do c = 1, constraints%n
+         do c = 1, constraints%n_bounds
+            sizes(constraints%row(c)) = max(sizes(constraints%row(c)), w(constraints%row(c)), -point%g(c))
+         end do
+         do c = constraints%n_bounds + 1, constraints%n
             total = 0
             terms = 0
             limit = point%g(c)
             do i = constraints%first(c), constraints%first(c + 1) - 1
                associate (slope => constraints%slopes(i), column => constraints%columns(i), k => constraints%node(c))
                   total = total + regular(slope)*w(program%variables(column, k))
-                  if (c <= constraints%n_bounds) cycle
                   limit = limit - slope*point%w(column, k)
                   before = max(k - 1, 1)
                   if (program%variables(column, before) /= program%variables(column, k)) before = k
@@ -200,7 +202,7 @@ contains
                end associate
             end do
             ! A small limit on a state that decays by many orders is meant as it stands. Zero tells no size.
-            if (c > constraints%n_bounds .and. abs(limit) > rounding_share*max(total, terms)) then
+            if (abs(limit) > rounding_share*max(total, terms)) then
                total = min(total, terms_in_a_size*max(abs(limit), terms))
             end if
             sizes(constraints%row(c)) = max(sizes(constraints%row(c)), total, shortfall(program, point, c))
@@ -234,15 +236,19 @@ contains
    pure subroutine cost_slopes(program, first, second)
       class(staged_program_t), intent(in) :: program
       real(wp), intent(out) :: first(program%n_variables), second(program%n_variables)
-      integer :: k, i, v
+      real(wp) :: slope, bend
+      integer :: p, k, i
 
-      first = 0
-      second = 0
-      do k = 1, program%nodes
-         do i = 1, program%stages(k)%n
-            v = program%variables(i, k)
-            first(v) = first(v) + regular(program%derivatives(i, program%n_states + 1, k))
-            second(v) = second(v) + regular(program%derivatives(i, program%n_states + 1 + i, k))
+      do p = 1, size(program%phases)
+         do i = 1, program%phases(p)%n
+            slope = 0
+            bend = 0
+            do k = program%phases(p)%first, program%phases(p)%last
+               slope = slope + regular(program%derivatives(i, program%n_states + 1, k))
+               bend = bend + regular(program%derivatives(i, program%n_states + 1 + i, k))
+            end do
+            first(program%variables(i, program%phases(p)%first)) = slope
+            second(program%variables(i, program%phases(p)%first)) = bend
          end do
       end do
    end subroutine cost_slopes

@@ -5,7 +5,7 @@
 !> are controls, except where a node renews them. Any entry may have bounds, which every iterate keeps.
 module dynowrap_staged_program
    use dynowrap_dispatch, only: riccati_padding
-   use dynowrap_kinds, only: wp, infinity, is_finite
+   use dynowrap_kinds, only: wp, infinity
    use dynowrap_stages, only: stage_t
    use dynowrap_status, only: status_bad_argument, status_ok, status_too_large
    implicit none (type, external)
@@ -99,14 +99,14 @@ contains
       type(phase_t), intent(in) :: phases(:)
       logical, intent(in) :: renews(:)  !! (nodes) Whether a node has controls of its own.
       !> (n, nodes) Overwritten. Equal bounds fix an entry that would be chosen; any other needs an equality for that.
-      real(wp), intent(inout) :: lower(:, :), upper(:, :)
+      real(wp), contiguous, intent(inout) :: lower(:, :), upper(:, :)
       integer, intent(in) :: n_constraints, n_slopes  !! The room for other constraints, and for their gradients.
       integer, intent(out) :: status
       integer :: error
 
       call lay_out(self, phases, renews)
       call gather_bounds(self%stages, lower, upper)
-      call reserve(self%constraints, count(is_finite(lower)) + count(is_finite(upper)), n_constraints, n_slopes)
+      call reserve(self%constraints, count(lower > -infinity) + count(upper < infinity), n_constraints, n_slopes)
       call list_entries(self, lower, upper, status)
       if (allocated(self%derivatives)) deallocate (self%derivatives)
       allocate (self%derivatives(self%ld, self%n_states + 1 + self%n, self%nodes), stat=error)
@@ -154,7 +154,7 @@ contains
    !> Move the bounds of a copy to the node that it comes from. They limit one number, which needs only one barrier.
    pure subroutine gather_bounds(stages, lower, upper)
       type(stage_t), intent(in) :: stages(:)
-      real(wp), intent(inout) :: lower(:, :), upper(:, :)
+      real(wp), contiguous, intent(inout) :: lower(:, :), upper(:, :)
       integer :: k, i
 
       do k = size(stages), 2, -1
@@ -170,7 +170,7 @@ contains
    !> List the free entries and the bounds, each node's from its last entry down: controls are eliminated first.
    pure subroutine list_entries(self, lower, upper, status)
       class(staged_program_t), intent(inout) :: self
-      real(wp), intent(in) :: lower(:, :), upper(:, :)
+      real(wp), contiguous, intent(in) :: lower(:, :), upper(:, :)
       integer, intent(out) :: status
       integer :: free(size(lower)), n_free, k, i, slope
 
@@ -284,12 +284,14 @@ contains
       class(staged_program_t), intent(in) :: self
       real(wp), intent(in) :: cost_weight, multipliers(self%constraints%n)
       real(wp), intent(out) :: gradient(self%ld, self%nodes)
-      integer :: k, c, i
+      integer :: k, c, i, before
 
-      do k = 1, self%nodes
-         !$omp simd
-         do i = 1, self%ld
-            gradient(i, k) = cost_weight*self%derivatives(i, self%n_states + 1, k)
+      do before = 0, self%ld - 1, riccati_padding  ! Chunks of a known length need no loop.
+         do k = 1, self%nodes
+            !$omp simd
+            do i = 1, riccati_padding
+               gradient(before + i, k) = cost_weight*self%derivatives(before + i, self%n_states + 1, k)
+            end do
          end do
       end do
       associate (g => self%constraints)
@@ -310,7 +312,10 @@ contains
       integer :: c, i
 
       associate (g => self%constraints)
-         do c = 1, g%n
+         do c = 1, g%n_bounds
+            changes(c) = g%slopes(c)*step(g%columns(c), g%node(c))
+         end do
+         do c = g%n_bounds + 1, g%n
             changes(c) = 0
             do i = g%first(c), g%first(c + 1) - 1
                changes(c) = changes(c) + g%slopes(i)*step(g%columns(i), g%node(c))
