@@ -20,7 +20,7 @@ _TOLERANCE = 1e-9
 _ITERATIONS, _ITERATIONS_PER_START = 3000, 2000  # By default, one start leaves some for the next.
 _LOOK_AHEAD = 4  # Times the horizon, when breakpoints are sought anew, so that few repeats are needed.
 _JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
-_KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT)
+_KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT)
 _UNFINISHED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE, Status.UNBOUNDED)
 _DETAILS = (
     "The path constraints still did not hold between the points at which they were enforced.",
