@@ -34,24 +34,13 @@ FORTRAN = {
     "integrate": "kernels model",
     "optimise": "kernels model",
     "problem": "model",
-    "judge": "integrate problem",
+    "judge": "integrate model problem",
     "methods/*": "integrate judge kernels model optimise problem",  # Each on its own: they never use each other.
     "drivers": "integrate judge methods/* model optimise problem",
     "legacy": "drivers integrate judge methods/* model optimise problem",
     "bindings/*": "drivers integrate judge kernels legacy methods/* model optimise problem",
 }
 LAYERS = Layers(PYTHON, FORTRAN)
-
-# Temporary: files, or folders, whose breaches are still being mended.
-NOT_YET_MENDED = (
-    "fortran/bindings/python/ivp_shims.f90",
-    "fortran/bindings/python/seek_engine_shims.f90",
-    "fortran/bindings/python/seek_shims.f90",
-    "fortran/bindings/python/shooting_shims.f90",
-    "fortran/bindings/python/sqp_shims.f90",
-    "python/dynowrap/_io/table/reader.py",
-    "python/dynowrap/_multistart/results.py",
-)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +52,7 @@ def tree():
 @pytest.mark.parametrize("rule", LAYERS.rules(), ids=lambda rule: rule.__name__)
 def test_the_source_keeps_the_rule(tree, rule):
     assert len(tree.python) > 100 and len(tree.fortran) > 100
-    breaches = [f"{file}: {what}" for file, what in rule(tree) if not file.startswith(NOT_YET_MENDED)]
+    breaches = [f"{file}: {what}" for file, what in rule(tree)]
     assert not breaches, "\n".join(breaches)
 
 
