@@ -37,6 +37,9 @@ class Units(NamedTuple):
         offset = size * rng.choice([0, 0, -1, 1]) * 10 ** rng.uniform(0, 7) if offsets else 0.0
         return cls(start, span, offset, size, push, price)
 
+    def t(self, s):
+        return self.start + self.span * s
+
     def x(self, y):
         return self.offset + self.size * y
 
@@ -52,7 +55,7 @@ class Units(NamedTuple):
         return dw.Problem(
             lambda t, x, u, p: [rate * (self.size / self.span) for rate in rates(t, x, u, p)],
             [dw.Free(self.x(y.guess)) if isinstance(y, dw.Free) else self.x(y) for y in y0],
-            dw.Free(self.start + self.span * end.guess, self.start) if isinstance(end, dw.Free) else self.start + self.span,
+            dw.Free(self.t(end.guess), self.start) if isinstance(end, dw.Free) else self.t(end),
             t0=self.start,
             controls=[dw.Control(*[self.push * value for value in control]) for control in controls],
             running_cost=running and (lambda *point: running(*point) * (self.price / self.span)),
@@ -207,7 +210,7 @@ def boundary_layer(rng, compile):
         lambda s, y, v, p: [y[1], k * y[1]], [0, dw.Free(1)], constraints=[dw.Final(_first, equals=units.x(1))]
     )
     known = [math.expm1(k * 0.99) / math.expm1(k), 1]
-    times = units.start + units.span * np.array([0.99, 1])
+    times = units.t(np.array([0.99, 1]))
     return _solving(problem, lambda s: units.y(s.state(times)[:, 0]), known, f"{k=} {units}")
 
 
@@ -262,7 +265,7 @@ def elimination(rng, compile):
     )
     s = np.linspace(0.4, 1, 8)
     y = -np.expm1(-rate * width) / (rate * width) * np.exp(-rate * (s - when - width))
-    data = dw.Experiment(units.start + units.span * s, units.x(y))
+    data = dw.Experiment(units.t(s), units.x(y))
     return Task(lambda method, **options: dw.fit(problem, data, **options), lambda r: r.p[1], rate, f"{width=} {units}")
 
 
