@@ -77,6 +77,7 @@ module dynowrap_dynamic_problem
       logical :: costly = .false.                  !! Whether a few evaluations may outlast the user's patience.
       logical :: rough = .false.                   !! Whether `hidden_rates` can find anything.
       logical :: opaque = .false.                  !! Whether some of the rates cannot be bounded.
+      logical :: rough_conditions = .false., opaque_conditions = .false.  !! The same for the events.
       logical, allocatable :: lifted(:)            !! Later intervals that `initial_state` starts too.
    contains
       procedure(initial_state_interface), deferred :: initial_state
@@ -85,6 +86,7 @@ module dynowrap_dynamic_problem
       procedure(rate_jacobian_interface), deferred :: rate_jacobian
       procedure :: point_values, point_partials, settle, conditions, jump, event_jacobian, iterated, starts_afresh
       procedure :: push_initial, push_rates, note_sizes, hidden_rates, pass_time
+      procedure :: hidden_conditions => hidden_rates
    end type dynamic_problem_t
 
    abstract interface

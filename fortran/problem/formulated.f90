@@ -26,7 +26,7 @@ module dynowrap_formulated
       procedure :: rates => evaluate_rates
       procedure :: describe, begin, initial_state, initial_jacobian, rate_jacobian
       procedure :: settle, conditions, jump, event_jacobian
-      procedure :: push_initial, push_rates, push_at_mark, note_sizes, hidden_rates
+      procedure :: push_initial, push_rates, push_at_mark, note_sizes, hidden_rates, hidden_conditions
    end type formulated_t
 contains
    subroutine describe(self, description)
@@ -55,6 +55,11 @@ contains
          if (k > 0) i = self%integrands(k)
          if (description%functions(i)%model%is_rough()) self%rough = .true.
          if (.not. description%functions(i)%model%exact) self%opaque = .true.
+      end do
+      do k = 1, size(description%events)
+         i = description%events(k)%condition
+         if (description%functions(i)%model%is_rough()) self%rough_conditions = .true.
+         if (.not. description%functions(i)%model%exact) self%opaque_conditions = .true.
       end do
       allocate (self%marks(0))
       allocate (self%row_kind(0:description%n_rows), source=row_dynamic)
@@ -263,10 +268,7 @@ contains
       real(wp) :: points(size(self%instant%point), size(times)), of_dynamics(size(x, 1))
       integer :: k, last
 
-      do k = 1, size(times)
-         call self%instant%move_to(stage, times(k), x(:, k))
-         points(:, k) = self%instant%point
-      end do
+      call find_points(self, stage, times, x, points)
       call self%instant%functions(dynamics)%model%hidden_along(points, of_dynamics)
       last = self%n_states
       hidden(:last) = of_dynamics(:last)
@@ -279,6 +281,34 @@ contains
       if (self%n_algebraic == 0) return
       if (self%instant%moves_algebraic(of_dynamics(self%n_states + 1:))) hidden = huge(hidden)
    end subroutine hidden_rates
+
+   subroutine hidden_conditions(self, stage, times, x, hidden)
+      class(formulated_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: times(:), x(:, :)
+      real(wp), intent(out) :: hidden(:)
+      real(wp) :: points(size(self%instant%point), size(times))
+      integer :: k
+
+      call find_points(self, stage, times, x, points)
+      do k = 1, size(hidden)
+         call self%instant%functions(self%description%events(k)%condition)%model%hidden_along(points, hidden(k:k))
+      end do
+   end subroutine hidden_conditions
+
+   !> The (t, x, u, p) at each of the times.
+   subroutine find_points(self, stage, times, x, points)
+      class(formulated_t), intent(inout) :: self
+      type(stage_t), intent(in) :: stage
+      real(wp), intent(in) :: times(:), x(:, :)
+      real(wp), intent(out) :: points(:, :)
+      integer :: k
+
+      do k = 1, size(times)
+         call self%instant%move_to(stage, times(k), x(:, k))
+         points(:, k) = self%instant%point
+      end do
+   end subroutine find_points
 
    pure function identity(rows, columns) result(matrix)
       integer, intent(in) :: rows, columns

@@ -40,6 +40,13 @@ def test_a_thin_wall_in_a_state_is_found():
     assert dw.simulate(wall).x[-1, 1] == pytest.approx(1e5 * math.log(6.00006 / 6), rel=1e-4)
 
 
+@pytest.mark.parametrize(("width", "compile"), [(1, True), (1e-3, True), (3, False)])
+def test_an_event_fires_in_a_short_window(width, compile):
+    alarm = dw.Event(lambda t, x, u, p: np.exp(-(((t - 1342.8) / width) ** 2)) - 0.5, lambda t, x, u, p: x + 1)
+    counter = dw.Problem(lambda t, x, u, p: [0], [0], 3600, events=[alarm])
+    assert dw.simulate(counter, compile=compile).x[-1, 0] == 2
+
+
 def test_a_weak_pole_is_not_stepped_over():
     with pytest.warns(dw.SolveWarning):
         solution = dw.simulate(dw.Problem(lambda t, x, u, p: [1 + 1e-9 / (t - 0.6180339) ** 2], [0], 1))

@@ -37,6 +37,7 @@ module dynowrap_events
       integer, private :: crowd = 0, samples = 0
    contains
       procedure(conditions_interface), deferred :: conditions
+      procedure :: could_hide
       procedure, non_overridable :: prepare, arm, locate
    end type event_locator_t
 
@@ -196,7 +197,7 @@ contains
       real(wp), parameter :: split = 0.4563_wp  ! Off centre, so that a periodic condition does not look constant.
       type(sample_t) :: middle
       real(wp) :: bend(size(left%g))
-      logical :: straight
+      logical :: straight, could
 
       which = 0
       status = status_ok
@@ -206,6 +207,12 @@ contains
       bend = abs(middle%g - (1 - split)*left%g - split*right%g)
       straight = all(self%watches%side == 0 .or. &
                      bend <= 0.05_wp*max(min(abs(left%g), abs(middle%g), abs(right%g)), abs(right%g - left%g)))
+      if (straight) then
+         call self%could_hide(stepper, left%t, right%t, merge(min(abs(left%g), abs(middle%g), abs(right%g))/2, &
+                                                              huge(bend), self%watches%side /= 0), could, status)
+         if (status /= status_ok) return
+         straight = .not. could
+      end if
       straight = straight .or. depth >= max_depth .or. self%samples > max_samples
       if (straight .and. depth > 0) self%reach = 2*abs(right%t - left%t)
       where (middle%g*self%watches%side > 0) self%watches%peak = max(self%watches%peak, abs(left%g), abs(middle%g))
@@ -225,6 +232,20 @@ contains
          end if
       end subroutine search_part
    end subroutine scan
+
+   !> Whether some condition could stray from its samples by its clearance, between two times of the last step.
+   recursive subroutine could_hide(self, stepper, from, to, clearances, could, status)
+      class(event_locator_t), intent(inout) :: self
+      class(stepper_t), intent(in) :: stepper
+      real(wp), intent(in) :: from, to, clearances(:)
+      logical, intent(out) :: could
+      integer, intent(out) :: status
+
+      associate (unused => self%events + stepper%t + from + to + size(clearances))
+      end associate
+      could = .false.
+      status = status_ok
+   end subroutine could_hide
 
    elemental logical function fires(watch, g)
       type(watch_t), intent(in) :: watch

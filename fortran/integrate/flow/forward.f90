@@ -4,12 +4,12 @@ module dynowrap_flow_forward
    use dynowrap_flow_crossing, only: crossing_matrix, nudge_at
    use dynowrap_flow_guard, only: find_jump, find_stop
    use dynowrap_flow_history, only: history_t
+   use dynowrap_flow_locator, only: locator_t
    use dynowrap_flow_marks, only: count_up_to, place_marks
    use dynowrap_flow_motion, only: choose_stepper, motion_t
    use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, rounding_margin, samples_t, stage_t
    use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, interpolation_none, sizes_or_ones
    use dynowrap_flow_tolerances, only: tolerances_t
-   use dynowrap_events, only: event_locator_t
    use dynowrap_kinds, only: wp, all_finite, not_a_number
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_bad_argument, status_integration_failed, status_not_finite
@@ -25,12 +25,6 @@ module dynowrap_flow_forward
    contains
       procedure(observe_interface), deferred :: observe
    end type step_observer_t
-
-   type, extends(event_locator_t) :: locator_t
-      type(motion_t), pointer :: motion => null()
-   contains
-      procedure :: conditions
-   end type locator_t
 
    type, public :: forward_t
       type(motion_t) :: motion
@@ -161,6 +155,7 @@ contains
       self%has_events = allocated(problem%event_direction)
       if (self%has_events) self%has_events = size(problem%event_direction) > 0
       self%locator%motion => self%motion
+      self%locator%audit = settings%audit
       if (status == status_ok .and. self%has_events) then
          call self%locator%prepare(problem%event_direction, problem%n_states, status)
       end if
@@ -498,15 +493,4 @@ contains
       if (.not. associated(self%observer)) return
       call self%observer%observe(self%motion%stage, self%t, self%x, self%integrals, status)
    end subroutine observe_here
-
-   recursive subroutine conditions(self, t, y, g, status)
-      class(locator_t), intent(inout) :: self
-      real(wp), intent(in) :: t
-      real(wp), contiguous, intent(in) :: y(:)
-      real(wp), contiguous, intent(out) :: g(:)
-      integer, intent(out) :: status
-
-      call self%motion%complete(t, y, status)
-      if (status == status_ok) call self%motion%problem%conditions(self%motion%stage, t, self%motion%x, g, status)
-   end subroutine conditions
 end module dynowrap_flow_forward

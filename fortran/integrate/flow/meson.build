@@ -7,6 +7,7 @@ core_sources += files(
   'forward.f90',
   'guard.f90',
   'history.f90',
+  'locator.f90',
   'marks.f90',
   'motion.f90',
   'replay.f90',
