@@ -143,8 +143,10 @@ contains
    !> Whether something that started at zero stayed far below the size that the last pass took it to have.
    pure logical function was_overrated(self)
       class(hearing_t), intent(in) :: self
+      real(wp) :: reached(self%flow%motion%outputs)
 
-      was_overrated = any(peaks(self) > 0 .and. peaks(self) < early_share*self%flow%tolerances%peak)
+      reached = peaks(self)
+      was_overrated = any(reached > 0 .and. reached < early_share*self%flow%tolerances%peak)
    end function was_overrated
 
    !> Whether some state of the last pass moved little beside its offset, or lay far below its peak for a while.
