@@ -22,6 +22,9 @@ module dynowrap_judge
    !> The first hearing is this much tighter than the engine, and at least as tight as the second figure, at which the
    !> error of BDF stays well within the accuracy. A second hearing is tighter again, down to where rounding takes over.
    real(wp), parameter :: first_lead = 10, loosest_rtol = 1e-8_wp, second_lead = 1000, tightest_rtol = 2e-13_wp
+   !> Of the accuracy: the estimated error with which the first hearing may cross a short interval in one cheap step.
+   !> The estimate is that of the dense output; the step's end is an order better.
+   real(wp), parameter :: shortcut_share = 0.01_wp
    !> A model that magnifies the sum of the pieces' gaps so much is unstable. Less is for the engine to make up for.
    real(wp), parameter :: instability = 100
    !> A state this far below its size before and after has decayed and come back.
@@ -78,7 +81,9 @@ contains
       trial%is_binding = standard%is_binding
       associate (least => least_rtol(answer%grid))
          rtol = max(min(standard%rtol/first_lead, loosest_rtol*trial%allowances%accuracy/usual_accuracy), least)
+         trial%hearing%settings%shortcut = min(shortcut_share*trial%allowances%accuracy/rtol, first_lead)
          call hear(trial, start, answer, rtol, .false., anchors)
+         trial%hearing%settings%shortcut = 0
          if (trial%status == status_ok) then
             if (trial%objection%kind /= no_objection .or. trial%hearing%needs_keenness()) then
                if (trial%objection%kind /= no_objection) rtol = max(rtol/second_lead, least)

@@ -47,7 +47,9 @@ contains
       case default
          call new_stepper(method_automatic, stepper, status)
       end select
-      if (status == status_ok) stepper%max_steps = settings%max_steps
+      if (status /= status_ok) return
+      stepper%max_steps = settings%max_steps
+      stepper%shortcut = settings%shortcut
    end subroutine choose_stepper
 
    subroutine attach(self, problem, plan, status)

@@ -23,6 +23,7 @@ module dynowrap_flow_settings
       integer :: max_steps = 100000        !! On one interval.
       real(wp) :: max_step = huge(1.0_wp)
       real(wp) :: audit = huge(1.0_wp)     !! How far apart rates that cannot be bounded are sampled within a step.
+      real(wp) :: shortcut = 0             !! The stepper's.
       logical :: following = .false.       !! Tolerances follow the solution, in place of `atol` and the sizes below.
       integer :: interpolation = interpolation_cubic
       logical :: reintegrate = .false.     !! Keep one interval's states at a time, and compute them again going back.

@@ -111,6 +111,7 @@ contains
       inner%max_steps = self%max_steps
       inner%dense = self%dense
       inner%dense_from = self%dense_from
+      inner%shortcut = merge(0.0_wp, self%shortcut, self%implicit_has_run)  ! Then a degree below 6 means BDF.
    end function configured
 
    recursive subroutine take_step(self, system, t_stop, status)

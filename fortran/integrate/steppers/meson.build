@@ -3,6 +3,7 @@ core_sources += files(
   'consistency.f90',
   'ddassl.f90',
   'dormand_prince.f90',
+  'fifth_order.f90',
   'gill.f90',
   'implicit_system.f90',
   'integrators.f90',

@@ -2,6 +2,7 @@
 module dynowrap_runge_kutta
    use dynowrap_dormand_prince, only: couplings, dense_degree, dense_weights, end_stage, fifth_order_error, nodes, &
                                       stages, third_order_error
+   use dynowrap_fifth_order, only: short_bulge, short_couplings, short_error, short_nodes, short_stages
    use dynowrap_kinds, only: wp, all_finite, is_finite
    use dynowrap_status, only: status_ok, status_bad_argument, status_integration_failed, status_not_finite, &
                               status_too_large
@@ -11,11 +12,13 @@ module dynowrap_runge_kutta
    private
 
    real(wp), parameter :: safety = 0.85_wp, most_growth = 10, least_growth = 0.2_wp
+   real(wp), parameter :: recovery = 1.05_wp  !! Of the shortcut's reach at each full step, so that it is tried again.
 
    type, extends(stepper_t), public :: runge_kutta_t
       real(wp) :: wanted = 0           !! The size of the next step.
       logical :: held_back = .false.   !! Whether a mode much faster than the solution limited the last step.
       real(wp), private :: t_started = 0, t_reached = 0
+      real(wp), private :: reach = huge(1.0_wp)  !! The longest shortcut that is likely to pass.
       real(wp), allocatable, private :: slopes(:, :), point(:), y_new(:)
    contains
       procedure :: reserve
@@ -44,6 +47,7 @@ contains
       integer, intent(out) :: status
 
       if (.not. self%resumed) self%wanted = 0
+      if (.not. self%resumed) self%reach = huge(1.0_wp)
       if (self%t /= self%t_reached) then
          ! An event cut the last step short. A step far past the next would lose it in the rounding of its far end.
          self%wanted = min(self%wanted, max(2*abs(self%t - self%t_started), self%wanted/1000))
@@ -66,6 +70,12 @@ contains
       status = status_ok
       if (self%wanted <= 0) call choose_first_step(self, system, t_stop, status)
       if (status /= status_ok) return
+      if (self%shortcut > 0 .and. abs(t_stop - self%t) <= self%reach) then
+         if (self%fit_step(self%wanted, t_stop) == t_stop) call try_shortcut(self, system, t_stop, status)
+         if (self%t == t_stop .or. (status /= status_ok .and. status /= status_not_finite)) return
+      else if (self%shortcut > 0) then
+         self%reach = recovery*self%reach
+      end if
       do attempt = 1, max_attempts
          t_new = self%fit_step(self%wanted, t_stop)
          h = t_new - self%t
@@ -88,6 +98,46 @@ contains
          if (abs(h) < 1.5_wp*self%shortest_step()) return
       end do
    end subroutine take_step
+
+   !> One step of order 5, which is taken if its error allows.
+   recursive subroutine try_shortcut(self, system, t_new, status)
+      class(runge_kutta_t), intent(inout) :: self
+      class(system_t), intent(inout) :: system
+      real(wp), intent(in) :: t_new
+      integer, intent(out) :: status
+      real(wp) :: h, error
+      integer :: k
+
+      h = t_new - self%t
+      associate (n => size(self%y), rise => self%point, z => self%z)
+         do k = 2, short_stages
+            call combine(n, k - 1, self%slopes, short_couplings((k - 1)*(k - 2)/2 + 1:), h, rise)
+            self%y_new(:) = self%y + rise
+            status = status_not_finite
+            if (all_finite(self%y_new)) call self%evaluate(system, merge(t_new, self%t + short_nodes(k)*h, &
+                                                                         short_nodes(k) == 1), &
+                                                           self%y_new, self%slopes(:, k), status)
+            if (status /= status_ok) return
+         end do
+         call combine(n, short_stages, self%slopes, short_error, h, self%slopes(:, stages))
+         error = self%norm(self%slopes(:, stages))/self%shortcut
+         if (.not. error <= 1) self%reach = abs(h)*merge(error**(-0.2_wp), least_growth, is_finite(error))
+         if (.not. error <= 1) return
+         call combine(n, short_stages, self%slopes, short_bulge, h, z(:, 4))
+         z(:, 0) = self%y_new
+         z(:, 1) = h*self%slopes(:, short_stages)
+         z(:, 2) = h*self%slopes(:, 1) + 2*z(:, 1) - 3*rise + z(:, 4)
+         z(:, 3) = h*self%slopes(:, 1) + z(:, 1) - 2*rise + 2*z(:, 4)
+      end associate
+      self%degree = 4
+      self%h = h
+      self%t = t_new
+      self%t_reached = t_new
+      self%y(:) = self%y_new
+      self%slopes(:, 1) = self%slopes(:, short_stages)
+      self%held_back = .false.
+      self%reach = huge(h)
+   end subroutine try_shortcut
 
    !> Treats the solution as a wave whose rate follows from its first two derivatives.
    recursive subroutine choose_first_step(self, system, t_stop, status)

@@ -36,6 +36,9 @@ module dynowrap_stepper
       integer :: max_steps = 500000           !! Since the last `start`.
       logical :: dense = .true.               !! False spares the work of dense output, which is then unusable.
       real(wp) :: dense_from = -huge(1.0_wp)  !! Likewise for a step that ends before this time.
+      !> If positive, a Runge-Kutta stepper reaches a near `t_stop` at order 5, for a third of the work. That step and
+      !> its dense output may err by so many tolerances.
+      real(wp) :: shortcut = 0
       ! Results, to be read only.
       real(wp) :: t = 0, t_previous = 0       !! The ends of the last step.
       real(wp), allocatable :: y(:)           !! (n) At t.
