@@ -45,6 +45,7 @@ module dynowrap_judge
       integer :: row = 0
       ! The rest is there after any objection but one to the integration.
       real(wp), allocatable :: steps(:)             !! The ends of the judge's steps, which resolve all that it saw.
+      real(wp), allocatable :: states(:, :)         !! Its states there.
       real(wp), allocatable :: gaps(:)              !! For states: of the piece that ends at each anchor, in allowances.
       real(wp), allocatable :: state_allowances(:)
       real(wp), allocatable :: row_allowances(:)    !! Infinite for a row that keeps its limits.
@@ -132,6 +133,7 @@ contains
       if (self%status == status_ok) call weigh_cost(self, answer%cost)
       if (self%objection%kind == no_objection) return
       self%objection%steps = self%hearing%flow%history%t(:self%hearing%flow%history%n_knots)
+      self%objection%states = self%hearing%flow%history%x(:, :self%hearing%flow%history%n_knots)
       self%objection%state_allowances = self%allowances%of_states(self%hearing)
    end subroutine hear
 

@@ -1,25 +1,32 @@
 !> Multiple shooting for `dynowrap._engines.shooting`, which keeps the models alive and checks every size.
 module dynowrap_shooting_shims
    use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
+   use dynowrap_description, only: no_objection
    use dynowrap_dispatch, only: instruction_set
    use dynowrap_first_iterate, only: guess_t
+   use dynowrap_judge, only: standard_t
    use dynowrap_kinds, only: not_a_number
    use dynowrap_model, only: model_t
    use dynowrap_model_shims, only: model_at
+   use dynowrap_problem_shims, only: held_problem_t, problem_at
    use dynowrap_python_host, only: call_python, python_monitor, python_monitor_t
    use dynowrap_shooting_attempt, only: settings_t
    use dynowrap_shooting_continuation, only: kinked_shooting_t
+   use dynowrap_shooting_escape, only: solve_and_look_around
    use dynowrap_shooting_lagrangian, only: lagrangian
    use dynowrap_shooting_setup, only: plan_points, pose, set_rates
+   use dynowrap_shooting_submission, only: submission_t
    use dynowrap_status, only: status_ok
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
-   public :: shooting_new, shooting_round, shooting_free, shooting_solve, shooting_fetch, shooting_lagrangian, &
-             kernel_variant
+   public :: shooting_new, shooting_round, shooting_describe, shooting_free, shooting_solve, shooting_fetch, &
+             shooting_lagrangian, kernel_variant
 
    type, extends(kinked_shooting_t) :: python_shooting_t
       integer(c_int64_t) :: rounder = 0  !! A Python callable that calls `shooting_round`.
+      type(held_problem_t), pointer :: held => null()
+      type(submission_t) :: terms
    contains
       procedure :: state_rounded
    end type python_shooting_t
@@ -91,7 +98,7 @@ contains
          program%plan%last_needed_pin = last_needed_pin
          program%residuals => traced_at(residuals)
          call set_rates(program, traced_at(rates), n_ode)
-         call shooting%switches%start(traced_at(rates), status)
+         call shooting%switches%start(traced_at(rates), n, status)
          allocate (program%groups(n_groups))
          before = 0
          do k = 1, n_groups
@@ -119,6 +126,19 @@ contains
       shooting%kinks%is_branch = is_branch
    end subroutine shooting_round
 
+   !> Name the problem that the judge reads. `rows` counts the user's rows from 1, with 0 for a row of another kind.
+   subroutine shooting_describe(handle, problem, before_states, width, entries, n_rows, rows) bind(c)
+      integer(c_int64_t), intent(in) :: handle, problem
+      integer(c_int), intent(in) :: before_states, width, n_rows, entries(width), rows(n_rows)
+      type(python_shooting_t), pointer :: shooting
+
+      shooting => shooting_at(handle)
+      shooting%held => problem_at(problem)
+      shooting%terms = submission_t(shooting%held%description, shooting%held%start, standard_t(), before_states, &
+                                    shooting%program%n_states, entries, [spread(0, 1, shooting%program%n), rows])
+      shooting%submission => shooting%terms
+   end subroutine shooting_describe
+
    subroutine shooting_free(handle) bind(c)
       integer(c_int64_t), intent(in) :: handle
       type(python_shooting_t), pointer :: shooting
@@ -128,19 +148,21 @@ contains
    end subroutine shooting_free
 
    !> `n_knots`, `packed_height` and `packed_nodes` are for `shooting_fetch`. `failed_at` is NaN if no time is to blame.
+   !> If the judge `objected`, its verdict is the outcome of the described problem.
    recursive subroutine shooting_solve(handle, n, points, table, lower, upper, n_parameters, parameters, sizes, grid, &
                                        has_states, height, nodes, earlier, was_stiff, shift, tol, rtol, atol, &
-                                       max_iterations, observer, time_left, quiet_time, status, detail, iterations, &
-                                       cost, violation, failed_at, stiff, n_knots, packed_height, packed_nodes) bind(c)
+                                       max_step, max_iterations, observer, time_left, quiet_time, status, detail, &
+                                       iterations, cost, violation, failed_at, stiff, objected, n_knots, &
+                                       packed_height, packed_nodes) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: n, points, n_parameters, height, nodes, shift, max_iterations
       real(c_double), intent(in) :: table(n, points), lower(n, points - 1), upper(n, points - 1), sizes(n), grid(points)
       real(c_double), intent(in) :: parameters(n_parameters), earlier(height, nodes)
-      real(c_double), intent(in) :: tol, rtol, atol, time_left, quiet_time
+      real(c_double), intent(in) :: tol, rtol, atol, max_step, time_left, quiet_time
       logical(c_bool), intent(in) :: has_states, was_stiff
       integer(c_int), intent(out) :: status, detail, iterations, n_knots, packed_height, packed_nodes
       real(c_double), intent(out) :: cost, violation, failed_at
-      logical(c_bool), intent(out) :: stiff
+      logical(c_bool), intent(out) :: stiff, objected
       type(python_shooting_t), pointer :: shooting
       type(python_monitor_t) :: monitor
       type(guess_t) :: guess
@@ -149,7 +171,8 @@ contains
       monitor = python_monitor(observer, time_left, quiet_time)
       call pose(shooting%program, grid, parameters, lower, upper)
       guess = guess_t(table, sizes, earlier, logical(has_states), logical(was_stiff), shift)
-      call shooting%solve_with_kinks(guess, settings_t(tol, rtol, atol, max_iterations=max_iterations), monitor)
+      shooting%terms%standard = standard_t(tol, rtol, atol, max_step)
+      call solve_and_look_around(shooting, guess, settings_t(tol, rtol, atol, max_step, 0, max_iterations), monitor)
       associate (result => shooting%result)
          status = result%status
          detail = result%detail
@@ -158,6 +181,8 @@ contains
          violation = result%violation
          failed_at = merge(result%failure%time, not_a_number, allocated(result%failure%w))
          stiff = result%stiff
+         objected = result%verdict%objection /= no_objection .and. result%verdict%status == status
+         if (objected) shooting%held%outcome = result%verdict
          n_knots = size(result%knots, 2)
          packed_height = size(result%packed, 1)
          packed_nodes = size(result%packed, 2)

@@ -11,11 +11,13 @@ module dynowrap_shooting_attempt
    private
    public :: interval_table
 
-   !> What else is known of a failure. `dynowrap._engines.shooting.program` words them.
-   integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2, met_by_growth = 3
+   !> What else is known of a failure. `dynowrap._engines.shooting.engine` words them.
+   integer, parameter, public :: no_detail = 0, rates_jump = 1, equality_between_nodes = 2, met_by_growth = 3, &
+                                 falls_for_ever = 4
 
    type, public :: settings_t
       real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0  !! The documented defaults.
+      real(wp) :: max_step = huge(1.0_wp)
       integer :: earlier_iterations = 0, max_iterations = 1000
    end type settings_t
 
@@ -29,6 +31,7 @@ module dynowrap_shooting_attempt
       integer :: detail = no_detail
       logical :: reviews_early = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
       logical :: has_proven_mesh = .false.  !! It was judged in full before, and is likely to pass.
+      logical :: keen = .false.  !! The judge has objected, so a state that decays is now held to its own size.
    contains
       procedure :: load, resume
    end type attempt_t

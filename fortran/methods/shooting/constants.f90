@@ -27,6 +27,8 @@ module dynowrap_shooting_constants
    !> Unstable dynamics magnify errors without limit, so steps are never held tighter than this share of the tolerance.
    real(wp), parameter :: tightest_share = 1.0e-5_wp
    real(wp), parameter :: small_target = 1.0e-2_wp, target_margin = 100  !! In sizes; how far below it accuracy is kept.
+   !> Of its peak so far: a state below the first has decayed, and a keen attempt follows it down to the second.
+   real(wp), parameter :: decayed = 1.0e-2_wp, deepest_decay = 1.0e-30_wp
    real(wp), parameter :: stage_floor = 1.0e-3_wp  !! In sizes. Smaller stage values need no relative accuracy.
    real(wp), parameter :: fine_slack = 10          !! Retraced steps are improved by their own error estimates.
 
@@ -44,6 +46,7 @@ module dynowrap_shooting_constants
    real(wp), parameter :: steadiness = 10          !! A true solution then moves by less than one part in so many.
 
    ! Attempts.
+   integer, parameter :: max_objections = 8        !! Of the judge. A thin wall in a path takes the most.
    integer, parameter :: max_restarts = 2          !! From a simulation of the controls at which an attempt stalled.
    integer, parameter :: second_start_iterations = 60  !! It only tries to improve on a success, so it must be cheap.
    !> A row whose multipliers weigh this share of the heaviest's takes part in a conflict.

@@ -5,16 +5,18 @@
 !> of its size. The rounded problem has two further parameters for each kink: its width and its bend.
 module dynowrap_shooting_continuation
    use dynowrap_first_iterate, only: guess_t
+   use dynowrap_judge, only: objection_t
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_multiple_shooting, only: result_t, shooting_t
+   use dynowrap_multiple_shooting, only: result_t, shooting_t, submit_result
    use dynowrap_shooting_attempt, only: rates_jump, settings_t
    use dynowrap_shooting_kinks, only: kinks_t, measures_t
    use dynowrap_shooting_setup, only: pose
-   use dynowrap_status, only: status_aborted, status_infeasible, status_max_iterations, status_not_finite, status_ok, &
-                              status_stalled, status_stopped, status_time_limit
+   use dynowrap_status, only: must_unwind, status_aborted, status_infeasible, status_max_iterations, &
+                              status_not_finite, status_ok, status_stalled, status_stopped, status_time_limit
    implicit none (type, external)
    private
+   public :: going_on
 
    !> Most smooth problems converge within the first, and a rounding that needs more than the second was too bold.
    integer, parameter :: sharp_iterations = 40, rounded_iterations = 200
@@ -54,6 +56,7 @@ module dynowrap_shooting_continuation
       integer :: solved = 0
       type(result_t) :: before, last
       real(wp) :: share_before = 0, share = 0
+      real(wp) :: tried = 0                !! The share that the rounded problem was given last.
       real(wp) :: effect = huge(1.0_wp)    !! That the last still has on the solution, relatively.
       logical :: rests_on_blend = .false.  !! If so, it may be one of the blend's false minima.
    end type progress_t
@@ -70,7 +73,7 @@ contains
          call self%solve(guess, settings, monitor)
          return
       end if
-      call self%solve(guess, going_on(settings, 0, sharp_iterations), monitor)
+      call self%solve(guess, going_on(settings, settings%earlier_iterations, sharp_iterations), monitor)
       if (all(self%result%status /= kinks_may_cause) .or. self%result%detail == rates_jump) return
       if (self%result%iterations >= settings%max_iterations) return
       if (.not. associated(self%rounded)) then
@@ -87,7 +90,7 @@ contains
          call self%solve(predicted(progress, progress%share, guess, self%program%steps%shape%n_ode), &
                          going_on(settings, done, 0), monitor)
          self%result%status = status_stalled
-         if (self%result%detail /= rates_jump) self%result = progress%last
+         if (self%result%detail /= rates_jump) call conclude(self, guess, settings, monitor, progress, done)
       else if (done >= settings%max_iterations) then
          self%result%status = status_max_iterations
       else if (self%result%status == status_max_iterations) then
@@ -97,6 +100,27 @@ contains
       end if
       self%result%iterations = done
    end subroutine solve_with_kinks
+
+   !> Submit the last rounding to the judge of the true problem. If that objects, it is solved again under the judge.
+   recursive subroutine conclude(self, guess, settings, monitor, progress, done)
+      class(kinked_shooting_t), intent(inout) :: self
+      type(guess_t), intent(in) :: guess
+      type(settings_t), intent(in) :: settings
+      class(monitor_t), intent(inout) :: monitor
+      type(progress_t), intent(in) :: progress
+      integer, intent(inout) :: done
+      type(objection_t) :: objection
+
+      self%result = progress%last
+      call submit_result(self%submission, monitor, self%result, objection)
+      if (self%result%status == status_ok .or. must_unwind(self%result%status)) return
+      self%rounded%submission => self%submission
+      call self%rounded%solve(predicted(progress, progress%tried, guess, self%program%steps%shape%n_ode), &
+                              going_on(settings, done, rounded_iterations), monitor)
+      self%rounded%submission => null()
+      done = self%rounded%result%iterations
+      self%result = self%rounded%result
+   end subroutine conclude
 
    !> Narrow the rounding until it no longer moves the solution, or cannot be solved.
    recursive subroutine narrow(self, guess, settings, monitor, progress)
@@ -121,6 +145,7 @@ contains
          call self%rounded%solve(predicted(progress, share, guess, self%program%steps%shape%n_ode), &
                                  going_on(settings, done, rounded_iterations), monitor)
          done = self%rounded%result%iterations
+         progress%tried = share
          if (self%rounded%result%status == status_ok) then
             found = self%kinks%measure(self%program, self%rounded%result%table)
             sizes = max(sizes, found%sizes)
@@ -154,7 +179,7 @@ contains
       integer, intent(in) :: n_ode
       real(wp) :: moved
 
-      progress = progress_t(progress%solved + 1, progress%last, result, progress%share, share)
+      progress = progress_t(progress%solved + 1, progress%last, result, progress%share, share, share)
       if (progress%solved < 2) return
       associate (x => result%table(:n_ode, :), before => progress%before, least => sqrt(tiny(moved)))
          moved = maxval(maxval(abs(x - before%table(:n_ode, :)), 2)/max(maxval(x, 2) - minval(x, 2), least))

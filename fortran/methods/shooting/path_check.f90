@@ -34,23 +34,25 @@ module dynowrap_path_check
    type, extends(curve_t) :: path_t
       type(transcription_t), pointer :: program => null()
       type(point_rows_t), pointer :: group => null()
-      real(wp), allocatable :: sizes(:)
+      real(wp), allocatable :: sizes(:), least_sizes(:)
    contains
       procedure :: excess_at
    end type path_t
 contains
    !> For the point evaluated last.
-   type(path_report_t) function check_paths(program, row_sizes, tolerance) result(report)
+   type(path_report_t) function check_paths(program, row_sizes, tolerance, loosened) result(report)
       type(transcription_t), target, intent(inout) :: program
       real(wp), intent(in) :: row_sizes(:), tolerance
+      real(wp), intent(in) :: loosened(:)  !! By how much each row may fail at the nodes themselves.
       type(path_t) :: path
       type(peak_t), allocatable :: peaks(:)
       integer :: g
 
       do g = 1, size(program%groups)
          if (program%discrete .or. all(program%groups(g)%place /= [on_path, at_collocation])) cycle
-         associate (group => program%groups(g))
-            path = path_t(program, group, row_sizes(group%rows_before + 1:group%rows_before + size(group%lower)))
+         associate (group => program%groups(g), first => program%groups(g)%rows_before + 1, &
+                    last => program%groups(g)%rows_before + size(program%groups(g)%lower))
+            path = path_t(program, group, row_sizes(first:last), 2*loosened(first:last)/tolerance)
             call search(path, min(precision, tolerance), peaks)
             if (size(peaks) == 0) cycle
             report%violation = max(report%violation, maxval(peaks%height*path%sizes(peaks%row)))
@@ -85,7 +87,7 @@ contains
          fractions(k*(parts + 1) - part) = real(parts - part, wp)/parts
       end do
       call evaluate_rows(path, steps, fractions, samples, values)
-      path%sizes = max(least_range*path%sizes, min(maxval(values, 2) - minval(values, 2), path%sizes))
+      path%sizes = max(least_range*path%sizes, path%least_sizes, min(maxval(values, 2) - minval(values, 2), path%sizes))
       call turn_into_excess(path, values)
       grid = path%program%grid_of(path%program%mesh, path%program%columns)
       do k = 1, size(samples, 3)

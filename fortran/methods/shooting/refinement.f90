@@ -3,15 +3,18 @@ module dynowrap_shooting_refinement
    use dynowrap_barrier_problem, only: barrier_problem_t
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_explicit, scheme_radau
-   use dynowrap_shooting_constants, only: accumulation, cost_share, far_off, hopeless_ratio, least_error, least_range, &
-      linear_ratio, max_parts, parts_exponent, rounding, small_target, target_margin, tightest_share
+   use dynowrap_shooting_constants, only: accumulation, cost_share, decayed, deepest_decay, far_off, hopeless_ratio, &
+      least_error, least_range, linear_ratio, max_parts, parts_exponent, rounding, small_target, target_margin, &
+      tightest_share
    use dynowrap_shooting_iterate, only: cuts_t
+   use dynowrap_shooting_mesh, only: duration_of
    use dynowrap_shooting_sampling, only: batch, halving_errors, states_within
    use dynowrap_shooting_simulation, only: many_steps, stability_bound
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: accumulated_error, allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff
+   public :: accumulated_error, allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff, hold_decays, &
+             hold_lengths
 contains
    !> For the states, relative to the range that each covers, and for the cost.
    pure function allowed_errors(program, problem, rtol, atol) result(allowed)
@@ -90,6 +93,40 @@ contains
          end do
       end associate
    end subroutine hold_small_targets
+
+   !> A state that has decayed keeps its relative accuracy, unless it never was more than noise.
+   pure subroutine hold_decays(problem, errors, rtol, ratios)
+      type(barrier_problem_t), intent(in) :: problem
+      real(wp), intent(in) :: errors(:, :), rtol
+      real(wp), intent(inout) :: ratios(:)
+      real(wp) :: peak, nearby
+      integer :: i, k
+
+      do i = 1, size(errors, 1) - 1
+         peak = 0
+         do k = 1, size(ratios)
+            nearby = maxval(abs(problem%point%w(i, k:k + 1)))
+            peak = max(peak, nearby)
+            if (nearby >= decayed*peak .or. peak < least_range*problem%scales%w(i)) cycle
+            ratios(k) = max(ratios(k), min(abs(errors(i, k))/(rtol*max(nearby, deepest_decay*peak)), linear_ratio))
+         end do
+      end do
+   end subroutine hold_decays
+
+   !> Give each step that is longer than `max_step` a ratio that has it cut.
+   pure subroutine hold_lengths(program, max_step, ratios)
+      type(transcription_t), intent(in) :: program
+      real(wp), intent(in) :: max_step
+      real(wp), intent(inout) :: ratios(:)
+      real(wp) :: grid(size(program%first_grid)), parts
+      integer :: k
+
+      grid = program%grid_of(program%mesh, program%columns)
+      do k = 1, size(ratios)
+         parts = min(duration_of(program%mesh(k), grid)/max_step, real(max_parts, wp))
+         if (parts > 1) ratios(k) = max(ratios(k), parts**(1/parts_exponent))
+      end do
+   end subroutine hold_lengths
 
    !> The worst that the errors add up to, over what is allowed.
    pure real(wp) function accumulated_error(program, problem, errors, allowed) result(worst)

@@ -6,12 +6,13 @@ module dynowrap_shooting_review
    use dynowrap_shooting_attempt, only: attempt_t, interval_table, rates_jump
    use dynowrap_shooting_constants, only: fine_slack, first_goal, max_cuts_in_a_row, path_gain, rough_rtol, &
                                           settling_passes, stage_floor
-   use dynowrap_shooting_iterate, only: iterate_t
+   use dynowrap_shooting_iterate, only: cuts_t, iterate_t
    use dynowrap_shooting_mesh, only: pins_are_in_place
    use dynowrap_shooting_refinement, only: accumulated_error, allowed_errors, error_cuts, error_ratios, &
-                                           has_turned_stiff, step_errors
+                                           has_turned_stiff, hold_decays, hold_lengths, step_errors
    use dynowrap_shooting_simulation, only: choose_scheme, node_limit
    use dynowrap_shooting_switches, only: switches_t
+   use dynowrap_staged_constants, only: loosening
    use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok, status_stalled
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
@@ -59,9 +60,13 @@ contains
          if (in_full .or. self%optimiser%errors%feasibility < first_goal) call look_for_jumps(self, program, switches)
          status = status_stalled
          if (self%detail == rates_jump) return
-         call refine(self, program, in_full, changed, status)
+         call cut_at_known_times(self, program, switches, changed, status)
+         if (status == status_ok) call refine(self, program, in_full, changed, status)
          if (status /= status_ok) return
-         if (in_full) self%paths = check_paths(program, problem%scales%rows, self%settings%rtol)
+         if (in_full) then
+            self%paths = check_paths(program, min(problem%scales%rows, problem%scales%row_caps), self%settings%rtol, &
+                                     loosening*problem%scales%rows)
+         end if
          if (in_full .and. self%paths%cuts%n > 0) then
             changed = .true.
             ! The new constraints are violated, and a narrow barrier would jam the steps that mend them.
@@ -72,6 +77,24 @@ contains
       end associate
       if (status == status_ok .and. changed) call self%optimiser%resume(program, .false., status)
    end subroutine review
+
+   !> A switch that only the clock and fixed parameters place is a breakpoint like any other.
+   subroutine cut_at_known_times(self, program, switches, changed, status)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      type(switches_t), intent(inout) :: switches
+      logical, intent(inout) :: changed
+      integer, intent(out) :: status
+      type(cuts_t) :: cuts
+
+      status = status_ok
+      cuts = switches%timed_cuts(program)
+      if (cuts%n == 0) return
+      changed = .true.
+      call self%iterate%split(cuts)
+      status = status_integration_failed
+      if (size(self%iterate%nodes) <= node_limit(program)) call self%load(program, status)
+   end subroutine cut_at_known_times
 
    !> Rates that jump with the state are beyond this method, and no finer mesh would help.
    subroutine look_for_jumps(self, program, switches)
@@ -91,7 +114,7 @@ contains
       logical, intent(in) :: in_full
       logical, intent(inout) :: changed
       integer, intent(out) :: status
-      real(wp), allocatable :: ratios(:), allowed(:)
+      real(wp), allocatable :: ratios(:), allowed(:), errors(:, :)
       real(wp) :: rtol
       integer :: round, pass
       logical :: finite, retraces
@@ -99,14 +122,16 @@ contains
       status = status_ok
       if (program%discrete) return
       rtol = max(self%settings%rtol, merge(0.0_wp, rough_rtol, in_full))
-      retraces = in_full .and. is_worth_retracing(program)
+      retraces = in_full .and. is_worth_retracing(program) .and. .not. self%keen
       self%fine%n = 0
       self%cost_correction = 0
       do round = 1, merge(max_cuts_in_a_row, 1, in_full .and. .not. retraces)
          allowed = allowed_errors(program, self%optimiser%problem, rtol, self%settings%atol)
-         ratios = error_ratios(program, self%optimiser%problem, step_errors(program), allowed, rtol, &
-                               in_full .and. .not. changed)
+         errors = step_errors(program)
+         ratios = error_ratios(program, self%optimiser%problem, errors, allowed, rtol, in_full .and. .not. changed)
          if (retraces .and. self%has_proven_mesh .and. any(ratios > 1)) call spare_steps(self, program, allowed, ratios)
+         if (self%keen .and. in_full) call hold_decays(self%optimiser%problem, errors, rtol, ratios)
+         if (self%settings%max_step < huge(rtol)) call hold_lengths(program, self%settings%max_step, ratios)
          self%has_proven_mesh = self%has_proven_mesh .or. in_full
          if (all(ratios <= 1)) return
          changed = .true.

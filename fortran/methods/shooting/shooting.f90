@@ -1,22 +1,29 @@
 !> Multiple shooting: attempts from several kinds of first states, and the result of the best.
 module dynowrap_multiple_shooting
+   use dynowrap_description, only: no_objection, objects_to_integration, outcome_t
    use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_initial_state, &
                                      from_moved_guess, from_simulation, guess_t, starts_unstable
+   use dynowrap_judge, only: objection_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_lane_steps, only: scheme_radau
    use dynowrap_monitor, only: monitor_t, patient_monitor_t
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
-   use dynowrap_shooting_constants, only: conflict_share, max_restarts, second_start_iterations
+   use dynowrap_shooting_constants, only: conflict_share, max_objections, max_restarts, second_start_iterations
    use dynowrap_shooting_convergence, only: confirm_growth, converge
+   use dynowrap_shooting_flat_points, only: find_flats, flats_t
    use dynowrap_shooting_knots, only: hermite_knots
+   use dynowrap_shooting_remedies, only: mend
+   use dynowrap_shooting_settling, only: is_undecided, settle
    use dynowrap_shooting_simulation, only: choose_scheme, failure_t, simulate
+   use dynowrap_shooting_submission, only: submission_t
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_aborted, status_high_index, status_inconsistent, status_infeasible, &
                               status_max_iterations, status_ok, status_too_large, status_unbounded
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
+   public :: submit_result
 
    type, public :: result_t
       integer :: status = status_ok, detail = no_detail, iterations = 0
@@ -26,11 +33,14 @@ module dynowrap_multiple_shooting
       real(wp), allocatable :: knots(:, :), packed(:, :)
       logical, allocatable :: conflict(:)            !! By row.
       type(failure_t) :: failure
+      type(flats_t) :: flats
+      type(outcome_t) :: verdict                     !! The judge's, if it had the last word and objected.
    end type result_t
 
    type, public :: shooting_t
       type(transcription_t) :: program
       type(switches_t) :: switches
+      type(submission_t), pointer :: submission => null()  !! None while the answers are only a means to another.
       type(result_t) :: result
    contains
       procedure :: solve
@@ -72,6 +82,7 @@ contains
       end do
       self%result%iterations = iterations
       if (any(self%result%status == [status_ok, status_aborted, status_too_large, status_unbounded])) return
+      if (self%result%verdict%objection /= no_objection) return
       call replay(self, self%result%table, settings, .true., monitor)
       if (self%result%status /= status_infeasible) call replay(self, guess%table, settings, .false., monitor)
    end subroutine solve
@@ -156,13 +167,75 @@ contains
       if (source == from_simulation .and. .not. attempt%optimiser%problem%scales%costless) then
          result%may_be_local = starts_unstable(self%program, attempt%optimiser%problem%scales%w)
       end if
-      call converge(attempt, self%program, self%switches, monitor, result%status)
-      if (result%status == status_ok) call confirm_growth(attempt, self%program, self%switches, monitor, result%status)
+      call satisfy_judge(self, attempt, guess, source, monitor, result)
       iterations = attempt%optimiser%iterations
-      result%detail = attempt%detail
-      if (result%status == status_infeasible) call name_conflict(self%program, attempt, result%conflict)
-      call describe(self%program, attempt, result%status == status_ok, result)
    end subroutine make_attempt
+
+   !> Converge, submit the answer, and mend what the judge objects to.
+   recursive subroutine satisfy_judge(self, attempt, guess, source, monitor, result)
+      type(shooting_t), intent(inout) :: self
+      type(attempt_t), intent(inout) :: attempt
+      type(guess_t), intent(in) :: guess
+      integer, intent(in) :: source
+      class(monitor_t), intent(inout) :: monitor
+      type(result_t), intent(inout) :: result
+      type(objection_t) :: objection
+      real(wp), allocatable :: anchors(:, :)
+      integer :: round
+
+      do round = 1, max_objections
+         call converge_fully(self, attempt, monitor, result%status)
+         result%detail = attempt%detail
+         result%verdict = outcome_t()
+         if (result%status == status_infeasible) call name_conflict(self%program, attempt, result%conflict)
+         if (result%status == status_ok) then
+            result%flats = find_flats(attempt, self%program, interval_table(self%program, attempt%iterate), &
+                                      guess%table, source > from_given_states)
+         end if
+         call describe(self%program, attempt, result%status == status_ok, result)
+         if (result%status /= status_ok .or. .not. associated(self%submission)) return
+         ! Between the grid points, retraced steps and not the nodes hold the accurate states.
+         if (attempt%fine%n == 0) anchors = self%submission%anchors_of(attempt%iterate, result%grid)
+         call submit_result(self%submission, monitor, result, objection, anchors)
+         if (must_unwind(result%status) .or. round == max_objections) return
+         if (any(objection%kind == [no_objection, objects_to_integration])) return
+         if (attempt%fine%n > 0) call attempt%load(self%program, result%status)
+         if (attempt%fine%n > 0) anchors = spread(result%grid, 1, 1)
+         call mend(attempt, self%program, self%submission, objection, anchors(1, :), round, result%status)
+         if (result%status /= status_ok) return
+         deallocate (anchors)
+      end do
+   end subroutine satisfy_judge
+
+   recursive subroutine converge_fully(self, attempt, monitor, status)
+      type(shooting_t), intent(inout) :: self
+      type(attempt_t), intent(inout) :: attempt
+      class(monitor_t), intent(inout) :: monitor
+      integer, intent(out) :: status
+
+      call converge(attempt, self%program, self%switches, monitor, status)
+      if (status /= status_ok) return
+      if (is_undecided(attempt, self%program)) then
+         call settle(attempt, self%program, monitor, status)
+         if (status == status_ok) call converge(attempt, self%program, self%switches, monitor, status)
+      end if
+      if (status == status_ok) call confirm_growth(attempt, self%program, self%switches, monitor, status)
+   end subroutine converge_fully
+
+   !> Give a converged result the judge's status, cost and violation.
+   recursive subroutine submit_result(submission, monitor, result, objection, anchors)
+      type(submission_t), intent(in) :: submission
+      class(monitor_t), intent(inout) :: monitor
+      type(result_t), intent(inout) :: result
+      type(objection_t), intent(out) :: objection
+      real(wp), intent(in), optional :: anchors(:, :)
+
+      call submission%submit(result%grid, result%table, result%cost, monitor, result%verdict, objection, anchors)
+      result%status = result%verdict%status
+      if (must_unwind(result%status)) return
+      result%cost = result%verdict%cost
+      result%violation = result%verdict%violation
+   end subroutine submit_result
 
    !> At a point of least infeasibility, the constraints that pull against each other have the large multipliers.
    pure subroutine name_conflict(program, attempt, conflict)
@@ -230,7 +303,8 @@ contains
          if (status == status_ok) call attempt%load(program, status)
          if (status == status_aborted) self%result%status = status
          if (status /= status_ok) return
-         attempt%paths = check_paths(program, spread(1.0_wp, 1, program%n_rows), huge(1.0_wp))
+         attempt%paths = check_paths(program, spread(1.0_wp, 1, program%n_rows), huge(1.0_wp), &
+                                     spread(0.0_wp, 1, program%n_rows))
          candidate = self%result
          call describe(program, attempt, .true., candidate)
       end associate

@@ -15,7 +15,7 @@ module dynowrap_filter_search
       real(wp) :: length = 0     !! Of the step taken.
       logical :: met_not_finite = .false.
       type(filter_t) :: filter
-      type(point_t), allocatable, private :: trial
+      type(point_t), allocatable :: trial  !! After a step, the point that it left.
       type(direction_t), private :: direction, corrected
       real(wp), allocatable, private :: residuals(:)
    contains

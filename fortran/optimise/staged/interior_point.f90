@@ -33,7 +33,7 @@ module dynowrap_interior_point
       integer, private :: restorations = 0, escapes = 0
       logical, private :: has_stepped = .false.
    contains
-      procedure :: resume, run
+      procedure :: resume, run, step_on, last_step
    end type interior_point_t
 contains
    !> Iterate until the error is within `goal`, or with `status_max_iterations` until iteration `last`.
@@ -75,6 +75,30 @@ contains
          call switch_problem(self, program, restoring=.true.)
       end do
    end subroutine run
+
+   !> One more iteration from a converged point, whatever the errors, with a barrier that the caller may have narrowed.
+   recursive subroutine step_on(self, program, monitor, length, status)
+      class(interior_point_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      class(monitor_t), intent(inout) :: monitor
+      real(wp), intent(out) :: length  !! Of the step; 0 if none would do.
+      integer, intent(out) :: status
+      logical :: moved
+
+      self%search%filter = filter_t()
+      call take_step(self, program, moved)
+      length = merge(self%search%length, 0.0_wp, moved)
+      call report(self, program, moved, monitor, status)
+      if (status == status_ok) call measure_errors(self, program, status)
+   end subroutine step_on
+
+   !> The change of w in the last iteration, if that moved it; zero after `resume`.
+   pure function last_step(self) result(change)
+      class(interior_point_t), intent(in) :: self
+      real(wp) :: change(size(self%problem%point%w, 1), size(self%problem%point%w, 2))
+
+      change = self%problem%point%w - self%search%trial%w
+   end function last_step
 
    !> Take up `problem%point`, evaluated last, on a new or changed program. A slack of zero marks a new constraint.
    subroutine resume(self, program, differentiated, status)

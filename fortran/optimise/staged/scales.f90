@@ -19,6 +19,7 @@ module dynowrap_scales
    !> Nor does a constraint count as larger than so many times the terms that meet at its node.
    real(wp), parameter :: terms_in_a_size = 100
    real(wp), parameter :: rounding_share = 1.0e-13_wp  !! What rounding leaves uncertain after many steps.
+   real(wp), parameter :: as_good_as_zero = 2.0e-15_wp  !! Of its row's size: a limit such as sin(pi).
    real(wp), parameter :: least_range = 1.0e3_wp*rounding_share  !! A state that covers less counts as constant.
    real(wp), parameter :: usual_tolerance = 1.0e-8_wp  !! A looser one gets the same sizes.
    real(wp), parameter :: widest_range = 1.0e3_wp      !! In sizes. Wider bounds stand for none.
@@ -29,6 +30,7 @@ module dynowrap_scales
 
    type, public :: scales_t
       real(wp), allocatable :: w(:), first_w(:), rows(:)  !! By variable, now and at first; by row.
+      real(wp), allocatable :: row_caps(:)  !! The caller may lower these, to have a row held more closely.
       real(wp) :: cost = 1, first_cost = 1
       logical :: costless = .true.  !! The cost has had no slope or curvature so far.
       real(wp), allocatable, private :: floor(:), seen(:)  !! The least size of each variable, and its greatest so far.
@@ -68,7 +70,8 @@ contains
       self%floor = merge(given, lasting_share*max(self%w, ranges), given > 0)
       self%floor(:program%n_state_variables) = noise_share*matmul(self%w, coupling)
       allocate (self%rows(program%n_rows), source=1.0_wp)
-      self%rows = row_sizes(program, point, self%w, self%rows)
+      allocate (self%row_caps(program%n_rows), source=huge(1.0_wp))
+      self%rows = row_sizes(self, program, point, self%w)
       call cost_sizes(program, self%w, gradient, curvature, self%costless)
       self%cost = gradient + curvature
       if (near_solution .and. gradient > 0) self%cost = gradient + min(curvature, gradient)
@@ -97,7 +100,7 @@ contains
       associate (n => program%n_state_variables)
          w(:n) = merge(max(own(:n), self%floor(:n)), 0.0_wp, own(:n) > 0)
       end associate
-      rows = row_sizes(program, point, w, self%rows)
+      rows = row_sizes(self, program, point, w)
       call cost_sizes(program, w, cost, curvature, self%costless)
       self%seen_cost = max(self%seen_cost, cost)
       if (cost > 0) cost = max(cost, curvature_share*min(max(self%first_cost, self%seen_cost), curvature), &
@@ -176,10 +179,11 @@ contains
    end function couplings
 
    !> The largest, over a row's constraints, of the first-order change and of the violation.
-   pure function row_sizes(program, point, w, otherwise) result(sizes)
+   pure function row_sizes(self, program, point, w) result(sizes)
+      type(scales_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp), intent(in) :: w(:), otherwise(:)
+      real(wp), intent(in) :: w(:)
       real(wp) :: sizes(program%n_rows), total, limit, terms
       integer :: c, i, before
 
@@ -202,13 +206,14 @@ contains
                end associate
             end do
             ! A small limit on a state that decays by many orders is meant as it stands. Zero tells no size.
-            if (abs(limit) > rounding_share*max(total, terms)) then
+            if (abs(limit) > max(as_good_as_zero*total, rounding_share*terms)) then
                total = min(total, terms_in_a_size*max(abs(limit), terms))
             end if
+            total = min(total, max(self%row_caps(constraints%row(c)), self%finest_share*terms))
             sizes(constraints%row(c)) = max(sizes(constraints%row(c)), total, shortfall(program, point, c))
          end do
       end associate
-      where (.not. sizes > 0) sizes = otherwise
+      where (.not. sizes > 0) sizes = self%rows
    end function row_sizes
 
    pure real(wp) function shortfall(program, point, c)

@@ -13,10 +13,12 @@ from dynowrap._base.basis import Array
 from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._engines import Options, Outcome, Point, Start, Trajectory
+from dynowrap._engines.packing import fetch_outcome, send_start
 from dynowrap._engines.shooting.kinks import Kinks
 from dynowrap._engines.shooting.layout import Layout, Tables
 from dynowrap._engines.shooting.program import Program
 from dynowrap._formulation import Formulation
+from dynowrap._formulation.description import Description
 
 MAX_NODE_SIZE = 600  # The work and memory of a step grow with its square, or faster.
 TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 1000
@@ -29,6 +31,7 @@ class Detail(IntEnum):
     RATES_JUMP = 1
     EQUALITY_BETWEEN_NODES = 2
     MET_BY_GROWTH = 3
+    FALLS_FOR_EVER = 4
 
 
 _REMARKS: dict[int, str] = {
@@ -38,6 +41,7 @@ _REMARKS: dict[int, str] = {
     " `intervals` or the `degree` of the controls, or allow a band with `lower` and `upper`.",
     Detail.MET_BY_GROWTH: "The constraints seem to hold only where the states are so large that the integration error"
     " hides the mismatch, as at a resonance.",
+    Detail.FALLS_FOR_EVER: "It still falls, ever more slowly, as an unknown that has no bound grows.",
 }
 
 
@@ -53,9 +57,16 @@ class ShootingEngine:
     def __init__(self, formulation: Formulation, options: Options) -> None:
         self._layout = Layout(formulation)
         limit = MAX_ITERATIONS if options.max_iterations is None else options.max_iterations
-        self._settings = options.tol or TOL, options.rtol or RTOL, options.atol or 0.0, limit
+        max_step = options.max_step or math.inf
+        self._settings = options.tol or TOL, options.rtol or RTOL, options.atol or 0.0, max_step, limit
         self._tabled: tuple[Start, Tables] | None = None
         self._program = Program(self._layout, Kinks(formulation))
+        self._description = Description(formulation)
+        _core.shooting_describe(
+            self._program.handle, self._description.handle, self._layout.n_integrals,
+            [entry + 1 for entry in self._layout.coefficients],
+            [name + 1 if isinstance(name, int) else 0 for name in self._program.row_names],
+        )  # fmt: skip
 
     @staticmethod
     def refusal(formulation: Formulation) -> str | None:
@@ -76,9 +87,10 @@ class ShootingEngine:
         layout, f, handle = self._layout, self._layout.formulation, self._program.handle
         if self._tabled is None or self._tabled[0] is not start:
             self._tabled = start, layout.tables(start)
+            send_start(self._description, start)
         guess, lower, upper, fixed = self._tabled[1]
         nodes, was_stiff = start.warm or _COLD
-        status, detail, iterations, cost, violation, failed_at, stiff, *shapes = _core.shooting_solve(
+        status, detail, iterations, cost, violation, failed_at, stiff, objected, *shapes = _core.shooting_solve(
             handle, guess, lower, upper, fixed, layout.sizes, start.grid, start.states is not None, nodes, was_stiff,
             min(start.shift, f.intervals), *self._settings, *watch.arguments(),
         )  # fmt: skip
@@ -89,11 +101,14 @@ class ShootingEngine:
             Status(status), iterations, -cost if f.maximize else cost, violation, grid, table[layout.states].T.copy(),
             table.T[:-1].take(layout.coefficients, axis=1), layout.parameters(table[:, 0], start),
         )  # fmt: skip
+        if objected:
+            outcome = fetch_outcome(self._description)
+            outcome.iterations = iterations
         if knots.size:
             outcome.trajectory = partial(_trajectory, knots, layout.states)
         if status == Status.SUCCESS:
             outcome.warm = Warm(packed, bool(stiff))
-        else:
+        elif not objected:
             outcome.detail = _REMARKS.get(detail, "")
             self._name_conflict(outcome, conflict.tolist())
             if not math.isnan(failed_at):
