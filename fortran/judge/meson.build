@@ -6,6 +6,4 @@ core_sources += files(
   'paths.f90',
   'peaks.f90',
   'simulation.f90',
-  'trials.f90',
-  'verdict.f90',
 )

@@ -5,5 +5,4 @@ core_sources += files(
   'functionals.f90',
   'instant.f90',
   'sites.f90',
-  'sizes.f90',
 )

@@ -7,18 +7,19 @@ module dynowrap_dyno_engine_shims
    use dynowrap_problem_shims, only: held_problem_t, problem_at
    use dynowrap_python_host, only: python_monitor, python_monitor_t
    use dynowrap_sites, only: on_path, site_t
-   use dynowrap_sizes, only: pass_t
-   use dynowrap_trials, only: accuracy_t
+   use dynowrap_dyno_sizes, only: pass_t
+   use dynowrap_dyno_trials, only: accuracy_t
    implicit none (type, external)
    private
    public :: cvp_solve, cvp_gradients
 contains
    !> Sites of paths are columns (row, interval, place). As many are returned as there is `room` for.
-   recursive subroutine cvp_solve(handle, tolerance, rtol, atol, max_iterations, max_iterations_per_start, may_jump, &
-                                  may_kink, n, earlier, room, observer, time_left, quiet_time, count, columns) bind(c)
+   recursive subroutine cvp_solve(handle, tolerance, rtol, atol, max_step, max_iterations, max_iterations_per_start, &
+                                  may_jump, may_kink, n, earlier, room, observer, time_left, quiet_time, count, &
+                                  columns) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: max_iterations, max_iterations_per_start, n, room
-      real(c_double), intent(in) :: tolerance, rtol, atol, earlier(3, n), time_left, quiet_time
+      real(c_double), intent(in) :: tolerance, rtol, atol, max_step, earlier(3, n), time_left, quiet_time
       logical(c_bool), intent(in) :: may_jump, may_kink
       integer(c_int), intent(out) :: count
       real(c_double), intent(out) :: columns(3, room)
@@ -31,8 +32,9 @@ contains
       monitor = python_monitor(observer, time_left, quiet_time)
       sites = [(site_t(on_path, nint(earlier(1, k)), nint(earlier(2, k)), earlier(3, k)), k=1, n)]
       call solve_by_dyno(held%description, held%start, &
-                         dyno_options_t(tolerance, accuracy_t(rtol, atol), max_iterations, max_iterations_per_start, &
-                                        logical(may_jump), logical(may_kink)), sites, monitor, held%outcome)
+                         dyno_options_t(tolerance, accuracy_t(rtol, atol, max_step), max_iterations, &
+                                        max_iterations_per_start, logical(may_jump), logical(may_kink)), &
+                         sites, monitor, held%outcome)
       count = min(size(sites), room)
       columns(1, :count) = sites(:count)%index
       columns(2, :count) = sites(:count)%interval

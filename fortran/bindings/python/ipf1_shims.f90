@@ -52,11 +52,12 @@ contains
    end subroutine ipf1_published
 
    !> `handle` holds the start and gets the outcome; `twin` is the same problem again.
-   recursive subroutine ipf1_solve(handle, twin, tolerance, rtol, atol, max_iterations, points, times, n, states, &
-                                   observer, time_left, quiet_time) bind(c)
+   recursive subroutine ipf1_solve(handle, twin, tolerance, rtol, atol, max_step, max_iterations, points, times, n, &
+                                   states, observer, time_left, quiet_time) bind(c)
       integer(c_int64_t), intent(in) :: handle, twin, observer
       integer(c_int), intent(in) :: max_iterations, points, n
-      real(c_double), intent(in) :: tolerance, rtol, atol, times(points), states(n, points), time_left, quiet_time
+      real(c_double), intent(in) :: tolerance, rtol, atol, max_step, times(points), states(n, points)
+      real(c_double), intent(in) :: time_left, quiet_time
       type(held_problem_t), pointer :: held, other
       type(python_monitor_t), target :: monitor
       type(ipf1_engine_t) :: engine
@@ -67,7 +68,7 @@ contains
       engine%simulated => held%description
       engine%penalised => other%description
       engine%start = held%start
-      engine%standard = standard_t(rtol=rtol, atol=atol)
+      engine%standard = standard_t(rtol=rtol, atol=atol, max_step=max_step)
       engine%tolerance = tolerance
       engine%descent%max_iterations = max_iterations
       call engine%solve(times, states, monitor, held%outcome)

@@ -2,6 +2,7 @@
 module dynowrap_seek_shims
    use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_int, c_int64_t
    use dynowrap_fixed_step_index, only: fixed_step_index_t
+   use dynowrap_judge, only: standard_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_model, only: model_t
    use dynowrap_model_shims, only: model_at
@@ -104,15 +105,17 @@ contains
       hessians = counts%hessians
    end subroutine hand_over
 
-   recursive subroutine seek_solve(handle, tol, rtol, atol, max_iterations, observer, time_left, quiet_time) bind(c)
+   recursive subroutine seek_solve(handle, tol, rtol, atol, max_step, max_iterations, observer, time_left, &
+                                   quiet_time) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
-      real(c_double), intent(in) :: tol, rtol, atol, time_left, quiet_time
+      real(c_double), intent(in) :: tol, rtol, atol, max_step, time_left, quiet_time
       integer(c_int), intent(in) :: max_iterations
       type(held_problem_t), pointer :: problem
       type(python_monitor_t) :: monitor
 
       problem => problem_at(handle)
       monitor = python_monitor(observer, time_left, quiet_time)
-      call solve_by_seek(problem%description, problem%start, tol, rtol, atol, max_iterations, monitor, problem%outcome)
+      call solve_by_seek(problem%description, problem%start, standard_t(tol, rtol, atol, max_step), max_iterations, &
+                         monitor, problem%outcome)
    end subroutine seek_solve
 end module dynowrap_seek_shims

@@ -19,6 +19,7 @@ module dynowrap_controlled_index
 
    type, extends(response_index_t), public :: controlled_index_t
       real(wp) :: rtol = 1e-10_wp
+      real(wp) :: max_step = huge(1.0_wp), audit = huge(1.0_wp)
       integer :: interpolation = interpolation_none
       type(forward_t) :: flow
       real(wp), allocatable :: residuals(:)  !! Of the last integration, row by row.
@@ -57,7 +58,8 @@ contains
       integer, intent(in) :: width
       integer :: j
 
-      settings = dyno_settings_t(rtol=self%rtol, max_step=sum(self%plan%lengths)/fewest_steps, following=.true., &
+      settings = dyno_settings_t(rtol=self%rtol, max_step=min(self%max_step, sum(self%plan%lengths)/fewest_steps), &
+                                 audit=self%audit, following=.true., &
                                  interpolation=self%interpolation, integrator=integrator_automatic)
       if (width == 1) return
       associate (tolerances => self%flow%tolerances, m => self%plan%unknowns)

@@ -1,24 +1,25 @@
-!> SEEK as an engine: minimise the index, check it against a tighter integration, and tighten if they disagree.
+!> SEEK as an engine: minimise the index, and integrate more carefully for as long as the judge objects.
 module dynowrap_seek_engine
    use dynowrap_controlled_index, only: controlled_index_t
-   use dynowrap_description, only: description_t, outcome_t, start_t
-   use dynowrap_flow_replay, only: grid_states, hermite_knots, table_t
-   use dynowrap_flow_settings, only: interpolation_native, interpolation_none
+   use dynowrap_description, only: description_t, outcome_t, start_t, no_objection, objects_to_integration, &
+                                   objects_to_row
+   use dynowrap_flow_guard, only: audit_parts
+   use dynowrap_flow_settings, only: interpolation_none
    use dynowrap_grace, only: grace_monitor_t
-   use dynowrap_kinds, only: wp, is_finite, not_a_number
+   use dynowrap_hearing, only: hearing_t
+   use dynowrap_judge, only: judge, objection_t, standard_t
+   use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
    use dynowrap_seek, only: seek, seek_counts_t, seek_settings_t
-   use dynowrap_status, only: status_ok, status_aborted, status_infeasible, status_not_finite, status_stalled, &
-                              status_stopped, status_time_limit, status_unbounded
+   use dynowrap_simulation, only: describe
+   use dynowrap_status, only: status_ok, status_aborted, status_infeasible, status_stalled, status_stopped, &
+                              status_time_limit, status_unbounded, must_unwind
    implicit none (type, external)
    private
    public :: solve_by_seek
 
-   integer, parameter :: detail_too_sensitive = 1
-   integer, parameter :: undecided = -1
-   real(wp), parameter :: tightening = 30          !! Of the check: enough to show an error, at little more cost.
+   real(wp), parameter :: tightening = 30          !! Of each pass: enough to show an error, at little more cost.
    real(wp), parameter :: tightest_rtol = 1e-13_wp !! Below it, rounding sets the error.
-   real(wp), parameter :: error_growth = 100       !! From one step's tolerance to the error at the end.
    real(wp), parameter :: same_minimum = 1e-3_wp   !! A sum of squares that changes less is no integration error.
    real(wp), parameter :: least_typical = 1e-3_wp  !! A guess below it says more about zero than about size.
 
@@ -31,52 +32,56 @@ module dynowrap_seek_engine
       procedure :: poll, report
    end type relay_t
 contains
-   recursive subroutine solve_by_seek(description, start, tol, rtol, atol, max_iterations, monitor, outcome)
+   recursive subroutine solve_by_seek(description, start, standard, max_iterations, monitor, outcome)
       type(description_t), target, intent(in) :: description
       type(start_t), intent(in) :: start
-      real(wp), intent(in) :: tol, rtol, atol  !! An `atol` of 0 follows the states' sizes.
+      type(standard_t), intent(in) :: standard
       integer, intent(in) :: max_iterations
       class(monitor_t), target, intent(inout) :: monitor
       type(outcome_t), intent(out) :: outcome
       type(controlled_index_t), target :: index
       type(relay_t), target :: relay
-      type(grace_monitor_t), target :: grace
       type(seek_settings_t) :: settings
-      real(wp), allocatable :: x(:), allowed(:)
-      real(wp) :: value, first_rtol, accuracy
-      integer :: k, status
+      type(objection_t) :: objection
+      real(wp), allocatable :: x(:)
+      real(wp) :: value, earlier, first_rtol
+      integer :: ending
 
       relay = relay_t(host=monitor, of_residuals=description%n_rows > 0)
       call index%begin(description, start, start%p%lower < start%p%upper, relay)
       call set_unknowns(index, start, x)
-      first_rtol = max(rtol, tightening*tightest_rtol)
+      first_rtol = max(standard%rtol, tightening*tightest_rtol)
       index%rtol = first_rtol
-      accuracy = max(tol, error_growth*first_rtol, error_growth*atol)
-      allowed = [real(wp) :: (description%constraints(k)%lower, k=1, size(description%constraints))]
-      allowed = accuracy*max(abs(allowed), 1.0_wp)
-      settings = seek_settings_t(tol, joint=.true., distrust=.true.)
+      index%max_step = standard%max_step
+      settings = seek_settings_t(standard%tol, joint=.true., distrust=.true.)
+      earlier = not_a_number
       do
-         index%flow%tolerances%atol = atol*index%rtol/first_rtol
+         index%flow%tolerances%atol = standard%atol*index%rtol/first_rtol
          settings%max_iterations = max_iterations - relay%earlier
-         call minimise(index, settings, relay, x, value, status)
-         if (is_finite(value) .or. size(x) == 0) index%rtol = max(index%rtol/tightening, tightest_rtol)
-         index%flow%tolerances%atol = atol*index%rtol/first_rtol
-         grace%host => monitor
-         if (status == status_time_limit .or. status == status_stopped) index%monitor => grace
-         call replay(index, start, x, outcome)
-         call weigh(index, status, value, accuracy, allowed, settings%gradient_tolerance == 0, outcome)
-         if (outcome%status /= undecided) exit
-         if (index%rtol == tightest_rtol .and. settings%gradient_tolerance == 0) then
-            outcome%status = status_stalled
-            outcome%detail = detail_too_sensitive
+         call minimise(index, settings, relay, x, value, ending)
+         call submit(index, start, standard, x, value, ending, monitor, outcome, objection)
+         if (any(objection%kind == [no_objection, objects_to_integration]) .or. must_unwind(outcome%status)) exit
+         if (objection%kind == objects_to_row .and. (size(x) == 0 .or. abs(value - earlier) <= same_minimum*value)) then
+            outcome%status = merge(status_infeasible, ending, ending == status_ok)
+            outcome%objection = no_objection
             exit
          end if
-         settings%gradient_tolerance = 0  ! Go on until the gradient stops falling.
+         if (index%rtol == tightest_rtol .and. settings%gradient_tolerance == 0) exit
+         if (settings%gradient_tolerance == 0) earlier = value
+         call sharpen(index, settings)
       end do
       outcome%iterations = relay%earlier
-      outcome%conflict = abs(index%residuals) > allowed
-      if (relay%of_residuals) outcome%cost = 0
    end subroutine solve_by_seek
+
+   !> Go on until the gradient stops falling, on an integration that misses no more than the judge's.
+   pure subroutine sharpen(index, settings)
+      type(controlled_index_t), intent(inout) :: index
+      type(seek_settings_t), intent(inout) :: settings
+
+      settings%gradient_tolerance = 0
+      index%rtol = max(index%rtol/tightening, tightest_rtol)
+      index%audit = sum(index%plan%lengths)/audit_parts
+   end subroutine sharpen
 
    subroutine set_unknowns(index, start, x)
       type(controlled_index_t), intent(inout) :: index
@@ -119,66 +124,53 @@ contains
       relay%earlier = relay%earlier + counts%iterations
    end subroutine minimise
 
-   !> The outcome of one integration, whose `cost` is the index.
-   recursive subroutine replay(index, start, x, outcome)
-      type(controlled_index_t), target, intent(inout) :: index
+   !> Integrate on the user's grid, and let the judge hear that. Small residuals are a solution even after a stall.
+   recursive subroutine submit(index, start, standard, x, value, ending, monitor, outcome, objection)
+      type(controlled_index_t), intent(inout) :: index
       type(start_t), intent(in) :: start
-      real(wp), intent(in) :: x(:)
+      type(standard_t), value :: standard
+      real(wp), intent(in) :: x(:), value
+      integer, intent(in) :: ending
+      class(monitor_t), target, intent(inout) :: monitor
       type(outcome_t), intent(out) :: outcome
-      type(table_t) :: knots
-      real(wp) :: value(1)
+      type(objection_t), intent(out) :: objection
+      type(grace_monitor_t), target :: grace
+      type(hearing_t), target :: hearing
       integer :: status
 
-      index%interpolation = interpolation_native
-      index%plan%lengths = start%lengths
-      call index%evaluate(x, value, outcome%status)
-      outcome%grid = start%grid
-      outcome%coefficients = start%coefficients
-      outcome%p = min(max(index%plan%p(:size(start%p%guess)), start%p%lower), start%p%upper)
-      allocate (outcome%states(size(start%x0%guess), size(start%grid)))
-      call grid_states(index%flow, outcome%states)
-      if (outcome%status == status_ok) then
-         outcome%cost = value(1)
-         outcome%violation = maxval([0.0_wp, abs(index%residuals)])
-      else if (outcome%status /= status_time_limit) then
-         outcome%failed_at = index%flow%t
-         if (outcome%status == status_not_finite) outcome%not_finite_at = index%problem%instant%failed_point
-      end if
-      if (index%flow%history%n_knots > 1) then
-         call hermite_knots(index%flow, index%plan, tightening*index%rtol*largest(), index%monitor, knots, status)
-         if (status == status_ok) outcome%knots = knots%columns(:, :knots%count)
-      end if
-   contains
-      pure function largest()
-         real(wp) :: largest(size(start%x0%guess))
-
-         largest = maxval(abs(index%flow%history%x(:, :index%flow%history%n_knots)), 2) + tiny(largest)
-      end function largest
-   end subroutine replay
-
-   !> Turn the replay's status into the verdict, or leave it `undecided` for another, tighter pass.
-   subroutine weigh(index, ending, value, accuracy, allowed, exhaustive, outcome)
-      type(controlled_index_t), intent(in) :: index
-      integer, intent(in) :: ending
-      real(wp), intent(in) :: value, accuracy, allowed(:)
-      logical, intent(in) :: exhaustive
-      type(outcome_t), intent(inout) :: outcome
-
-      if (any(ending == [status_time_limit, status_stopped, status_aborted])) then
-         outcome%status = ending
-      else if (outcome%status /= status_ok) then
-         if (ending == status_unbounded) outcome%status = ending
-      else if (size(allowed) == 0) then
-         outcome%status = ending
-         if (ending == status_ok .and. abs(outcome%cost - value) > error_growth*accuracy*max(abs(value), 1.0_wp)) then
-            outcome%status = undecided
+      outcome%status = ending
+      if (ending == status_aborted) return
+      call index%move_to(x, 0, status)
+      associate (it => index%problem%description, n_p => size(start%p%guess))
+         outcome%grid = start%grid
+         outcome%coefficients = start%coefficients
+         outcome%p = min(max(index%plan%p(:n_p), start%p%lower), start%p%upper)
+         outcome%states = spread(start%x0%guess, 2, size(start%grid))
+         outcome%states(index%problem%free_x0, 1) = index%plan%p(n_p + 1:)
+         grace%host => monitor
+         call hearing%prepare(it, start, outcome, index%flow%tolerances%atol, standard%max_step, grace)
+         call hearing%survey(index%rtol)
+         if (hearing%status == status_ok) then
+            if (hearing%needs_keenness() .or. hearing%was_overrated()) call hearing%run_keenly(index%rtol)
          end if
-      else if (any(abs(index%residuals) > allowed)) then
-         outcome%status = merge(status_infeasible, ending, ending == status_ok)
-         if (size(index%places) == 0 .or. (ending /= status_ok .and. ending /= status_stalled)) return
-         if (.not. (exhaustive .and. abs(outcome%cost - value) <= same_minimum*value)) outcome%status = undecided
-      end if
-   end subroutine weigh
+         call describe(hearing, outcome)
+         if (outcome%status == status_ok) then
+            outcome%violation = maxval([0.0_wp, hearing%problem%worst(hearing%values)])
+            if (ending == status_ok .or. (it%n_rows > 0 .and. .not. must_unwind(ending))) then
+               if (it%n_rows == 0 .and. size(x) > 0) outcome%cost = value
+               standard%rtol = index%rtol
+               call judge(it, start, standard, monitor, outcome, objection)
+               if (outcome%status == status_ok .or. must_unwind(outcome%status)) return
+               if (any(ending == [status_ok, status_stalled])) return
+               objection = objection_t()
+               outcome%objection = no_objection
+            end if
+            outcome%status = ending
+         end if
+      end associate
+      if (outcome%status == status_aborted) return
+      if (any(ending == [status_time_limit, status_stopped, status_unbounded])) outcome%status = ending
+   end subroutine submit
 
    recursive subroutine poll(self, status)
       class(relay_t), intent(inout) :: self

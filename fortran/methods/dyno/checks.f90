@@ -5,7 +5,7 @@ module dynowrap_dyno_checks
    use dynowrap_kinds, only: wp, infinity, is_finite
    use dynowrap_least_squares_qp, only: solve_by_least_squares
    use dynowrap_quadratic_program, only: quadratic_program_t
-   use dynowrap_sizes, only: pass_t
+   use dynowrap_dyno_sizes, only: pass_t
    use dynowrap_status, only: status_ok, status_infeasible
    implicit none (type, external)
    private
@@ -50,8 +50,9 @@ contains
       end do
    end subroutine find_invariants
 
-   !> Adjoints miss the shift of a jump in the rates that no event declares, and then disagree with a difference.
-   !> A true error stays when the step and the tolerance shrink; truncation and noise do not.
+   !> Adjoints miss the shift of a jump in the rates that no event declares, and may step over a pulse. They then
+   !> disagree with a difference. A true error stays when the step and the tolerance shrink; truncation and noise
+   !> do not.
    recursive subroutine check_adjoints(task, y, wrong)
       class(task_t), intent(inout) :: task
       real(wp), intent(in) :: y(:)
@@ -61,7 +62,7 @@ contains
       type(pass_t) :: near, far
       integer :: k
 
-      wrong = task%options%may_jump .and. .not. task%problem%discrete
+      wrong = (task%options%may_jump .or. task%problem%rough) .and. .not. task%problem%discrete
       do k = 1, size(check_steps)
          if (.not. wrong) return
          step = check_steps(k)*uneven_direction(task, y, 3*check_steps(1))

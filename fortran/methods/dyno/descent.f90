@@ -1,28 +1,30 @@
-!> One local solve: run the SQP, check what it found, mend what the checks show, and run it again.
+!> One local solve: run the SQP, check what it found, mend what the checks or the judge show, and run it again.
 module dynowrap_dyno_descent
-   use dynowrap_description, only: constraint_path, outcome_t
+   use dynowrap_description, only: constraint_path, outcome_t, no_objection, objects_to_integration, objects_to_row
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_dyno_checks, only: check_adjoints, check_stationarity, find_invariants
    use dynowrap_dyno_probing, only: find_first_scales, rough_rtol
    use dynowrap_dyno_refinement, only: refine
-   use dynowrap_dyno_scaling, only: rescale, sizes_shown, start_hessian
+   use dynowrap_dyno_scaling, only: rescale, start_hessian
+   use dynowrap_dyno_remedies, only: cap_rows, foresee_keenness, sharpen
    use dynowrap_dyno_task, only: task_t
    use dynowrap_flow_settings, only: dyno_counters_t
    use dynowrap_grace, only: grace_monitor_t
-   use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
+   use dynowrap_judge, only: judge, objection_t, standard_t
+   use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_memory, only: can_allocate
    use dynowrap_nonlinear_program, only: max_sqp_entries
    use dynowrap_paths, only: breach_t, check_paths, worst_t
-   use dynowrap_sizes, only: pass_t, sizes_t
-   use dynowrap_status, only: status_ok, status_aborted, status_infeasible, status_integration_failed, &
+   use dynowrap_dyno_sizes, only: pass_t
+   use dynowrap_status, only: status_ok, status_aborted, status_infeasible, &
                               status_max_iterations, status_not_finite, status_stalled, status_stopped, &
-                              status_time_limit, status_too_large, status_unbounded
-   use dynowrap_verdict, only: agree, describe
+                              status_time_limit, status_too_large, status_unbounded, must_unwind
+   use dynowrap_dyno_outcomes, only: describe, measure_violation
    implicit none (type, external)
    private
 
    !> The remarks of `outcome_t%detail`.
-   integer, parameter :: paths_unsettled = 1, held_by_huge_states = 2, too_unstable = 3, equality_between_sites = 4
+   integer, parameter :: paths_unsettled = 1, equality_between_sites = 2
    integer, parameter :: mended = -1  !! In place of a status: something was changed, and the SQP should go on.
 
    integer, parameter :: most_rounds = 40     !! Refinement gains a digit in two rounds or so.
@@ -30,29 +32,26 @@ module dynowrap_dyno_descent
    integer, parameter :: dense_copies = 3     !! Of the Hessian and the gradients, held outside the SQP.
    !> A row may err by this many times rtol, since errors add up over the steps, but not by more than the ceiling.
    real(wp), parameter :: error_growth = 30, allowance_ceiling = 1e-6_wp
-   !> Times the allowance: for the gap between two integrations, and for the violation of the final answer.
-   real(wp), parameter :: agreement = 3, feasibility = 10
+   real(wp), parameter :: invariant_leeway = 3  !! Times the allowance.
+   integer, parameter :: most_objections = 8  !! Enough for every remedy, and for sites to settle after each.
    real(wp), parameter :: large_offset = 10  !! A cost so many times its variation loses digits in differences.
-   real(wp), parameter :: plain_gap = 0.01_wp       !! Of a row's size: a violation at the guess that is surely real.
-   real(wp), parameter :: gap_remainder = 1e-3_wp   !! What may be left of that, however large the states have grown.
-   real(wp), parameter :: equality_remainder = 1e-3_wp  !! Of its size: what an equality path may keep between sites.
 
    type, extends(task_t), public :: descent_t
       type(plan_t) :: plan                !! The best point.
       logical :: began = .false.          !! Whether the guess could be integrated.
       logical :: is_conclusive = .false.  !! Whether a failure would recur from any other start.
       real(wp), private :: allowance = 0  !! The error in a row, relative to its size, that counts as none.
-      integer, private :: rescalings = 0, detail = 0
+      integer, private :: rescalings = 0, objections = 0, detail = 0
       logical, private :: may_restart = .true.
-      logical, allocatable, private :: equality(:), conflict(:)  !! For each of the user's rows,
-      real(wp), allocatable, private :: gaps(:)                  !! as is its plain gap; infinite for none.
+      logical, allocatable, private :: equality(:), conflict(:)  !! For each of the user's rows.
+      type(outcome_t), allocatable, private :: verdict  !! The judge's, while it is of the present plan.
       real(wp), allocatable, private :: curvature(:), multipliers(:), not_finite_at(:)
       type(grace_monitor_t), private :: grace
    contains
       procedure :: run
    end type descent_t
 contains
-   !> Call `pose` first. The outcome's figures come from a tighter integration than the optimiser saw.
+   !> Call `pose` first. Only the judge grants success.
    recursive subroutine run(self, iterations, last_iteration, outcome)
       class(descent_t), target, intent(inout) :: self
       integer, intent(inout) :: iterations  !! Of the whole solve.
@@ -89,17 +88,14 @@ contains
          if (n > 0 .and. slopes > max_sqp_entries) return
          if (.not. can_allocate(dense_copies*n*(n + size(base%values)))) return
       end associate
-      call find_gaps(self, base)
       call find_first_scales(self, base)
-      if (size(self%layout%unknowns) == 0) then
-         call judge_fixed_plan(self, status)
-         return
-      end if
+      call foresee_keenness(self, base)
+      status = mended
+      if (size(self%layout%unknowns) == 0) return
       call use_scales(self)
       if (abs(base%values(0)) > large_offset*self%sizes%cost) self%noisy = .true.
       call excuse_invariants(self)
       call distrust_adjoints(self, distrusted)
-      status = mended
    end subroutine begin
 
    recursive subroutine iterate(self, last_iteration, status)
@@ -109,25 +105,20 @@ contains
       integer :: round
 
       do round = 1, most_rounds
-         call optimise(self, last_iteration, status)
-         if (any(status == [status_max_iterations, status_unbounded])) return
-         call review(self, status)
+         if (allocated(self%verdict)) deallocate (self%verdict)
+         if (size(self%layout%unknowns) == 0) then
+            call review_between_sites(self, status)
+         else
+            call optimise(self, last_iteration, status)
+            if (any(status == [status_max_iterations, status_unbounded])) return
+            call review(self, status)
+         end if
          if (status /= mended) return
       end do
+      if (allocated(self%verdict)) deallocate (self%verdict)
       status = status_stalled
       self%detail = paths_unsettled
    end subroutine iterate
-
-   recursive subroutine find_gaps(self, base)
-      class(descent_t), intent(inout) :: self
-      type(pass_t), intent(in) :: base
-      type(sizes_t) :: shown
-
-      self%gaps = merge(0.0_wp, self%problem%worst(base%values), self%problem%rows%kind == constraint_path)
-      shown = self%sizes
-      if (any(self%gaps > 0)) call sizes_shown(self, base, shown)
-      where (.not. self%gaps > plain_gap*shown%rows) self%gaps = infinity
-   end subroutine find_gaps
 
    recursive subroutine use_scales(self)
       class(descent_t), intent(inout) :: self
@@ -141,11 +132,11 @@ contains
    !> The gradients of invariants are noise, and as equalities they would block directions that are free.
    recursive subroutine excuse_invariants(self)
       class(descent_t), intent(inout) :: self
-      logical :: kept(size(self%gaps))
+      logical :: kept(size(self%equality))
 
-      kept = self%equality .and. .not. is_finite(self%gaps)  ! Against a huge size even a plain gap looks closed.
+      kept = self%equality
       call find_invariants(self, self%layout%y_of(self%plan), self%allowance, kept)
-      where (kept) self%problem%rows%leeway = agreement*self%allowance*self%sizes%rows
+      where (kept) self%problem%rows%leeway = invariant_leeway*self%allowance*self%sizes%rows
       if (any(kept)) call self%problem%tabulate(self%plan)
    end subroutine excuse_invariants
 
@@ -169,8 +160,7 @@ contains
 
       status = self%halt
       if (status /= status_ok) return
-      call self%tune()
-      self%core%settings = self%settings
+      call self%tune_core()
       self%core%settings%max_iterations = last_iteration - self%core%counters%iterations
       y = self%layout%y_of(self%plan)
       self%multipliers = spread(0.0_wp, 1, self%problem%n_constraints)
@@ -199,6 +189,7 @@ contains
       if (self%rescalings < most_rescalings) call rescale(self, pass, changed)
       if (changed) then
          self%rescalings = self%rescalings + 1
+         call foresee_keenness(self, pass)
          call use_scales(self)
          status = mended
          return
@@ -211,13 +202,16 @@ contains
       if (.not. converged) call recover(self, status)
    end subroutine review
 
-   !> Blame the adjoints, or else go on once from a stall with a fresh Hessian and a tighter integration.
+   !> Blame the integration or the adjoints, or else go on once from a stall with a fresh Hessian and a tighter
+   !> integration.
    recursive subroutine recover(self, status)
       class(descent_t), intent(inout) :: self
       integer, intent(inout) :: status
       logical :: changed
 
-      call distrust_adjoints(self, changed)
+      call sharpen(self, self%plan, self%allowance, changed)
+      if (changed) call use_scales(self)
+      if (.not. changed) call distrust_adjoints(self, changed)
       if (.not. changed .and. self%may_restart .and. status /= status_infeasible) then
          changed = .true.
          self%may_restart = .false.
@@ -232,91 +226,103 @@ contains
       class(descent_t), target, intent(inout) :: self
       integer, intent(out) :: status
       type(breach_t), allocatable :: breaches(:)
-      real(wp) :: worst(size(self%gaps))
+      type(worst_t) :: worst(size(self%equality))
       type(pass_t) :: pass
       logical :: changed
 
-      call inspect(self, self%rtol, pass, worst, breaches, status)
-      if (status /= status_ok) return
-      call refine(self, pass, pack(breaches, .not. self%equality([breaches%site%index])), self%allowance, changed)
-      if (.not. changed) call distrust_adjoints(self, changed)
-      status = mended
-      if (.not. changed) call confirm(self, pass, status)
-      if (status /= status_ok) return
-      worst = worst/self%sizes%rows
-      self%conflict = worst > max(equality_remainder, feasibility*self%allowance)
-      if (any(worst > feasibility*self%allowance .and. .not. self%equality)) then
-         status = status_stalled
-      else if (any(self%conflict)) then
-         call refute(self, equality_between_sites, status)
+      changed = .false.
+      if (size(self%layout%unknowns) > 0) then
+         call self%integrate(self%plan, pass)
+         status = pass%status
+         if (status == status_ok) call check_paths(self%problem, self%forward, pass%plan, pass%values, &
+                                                   self%allowance*self%sizes%rows, self%monitor, worst, breaches, &
+                                                         status)
+         call self%note(status)
+         self%not_finite_at = self%problem%instant%failed_point
+         if (status /= status_ok) return
+         call add_sites(self, pass, breaches, changed)
+         if (.not. changed) call distrust_adjoints(self, changed)
       end if
+      status = mended
+      if (.not. changed) call submit(self, status)
    end subroutine review_between_sites
 
-   !> Integrate the plan, and search its paths.
-   recursive subroutine inspect(self, rtol, pass, worst, breaches, status)
-      class(descent_t), target, intent(inout) :: self
-      real(wp), value :: rtol
-      type(pass_t), intent(out) :: pass
-      real(wp), intent(out) :: worst(:)
-      type(breach_t), allocatable, intent(out) :: breaches(:)
-      integer, intent(out) :: status
-      type(worst_t) :: found(size(worst))
-
-      call self%integrate(self%plan, pass, rtol)
-      status = pass%status
-      if (status == status_ok) call check_paths(self%problem, self%forward, pass%plan, pass%values, &
-                                                self%allowance*self%sizes%rows, self%monitor, found, breaches, status)
-      call self%note(status)
-      worst = found%excess
-      self%not_finite_at = self%problem%instant%failed_point
-   end subroutine inspect
-
-   !> By a tighter integration. If the optimiser's own was too loose, tighten it.
-   recursive subroutine confirm(self, pass, status)
+   !> An equality has as many sites as the controls can meet.
+   subroutine add_sites(self, pass, breaches, changed)
       class(descent_t), intent(inout) :: self
       type(pass_t), intent(in) :: pass
+      type(breach_t), intent(in) :: breaches(:)
+      logical, intent(out) :: changed
+
+      call refine(self, pass, pack(breaches, .not. self%equality([breaches%site%index])), self%allowance, changed)
+   end subroutine add_sites
+
+   !> The judge hears the very integration that the optimiser saw.
+   recursive subroutine submit(self, status)
+      class(descent_t), target, intent(inout) :: self
       integer, intent(out) :: status
-      type(pass_t) :: finer
+      type(objection_t) :: objection
+      type(pass_t) :: pass
       logical :: changed
 
-      call self%integrate(self%plan, finer, self%finer_rtol())
-      self%conflict = finer%status == status_ok .and. self%problem%worst(finer%values) &
-                      + feasibility*self%finer_rtol()*self%sizes%rows > gap_remainder*self%gaps
-      status = status_ok
-      if (agree(self, pass, finer, agreement*self%allowance) .and. .not. any(self%conflict)) return
-      call self%tighten(changed)
-      if (changed .or. self%halt /= status_ok) then
-         status = mended
-      else if (any(self%conflict)) then
-         call refute(self, held_by_huge_states, status)
-      else
-         self%detail = too_unstable
-         status = status_integration_failed
+      allocate (self%verdict)
+      call self%integrate(self%plan, pass)
+      call describe(self, pass, self%verdict)
+      if (self%verdict%status == status_ok) then
+         associate (given => self%options%accuracy)
+            call judge(self%problem%description, self%start, &
+                       standard_t(self%options%tolerance, self%rtol, merge(given%atol, 0.0_wp, given%atol > 0), &
+                                  given%max_step), self%monitor, self%verdict, objection)
+         end associate
       end if
-   end subroutine confirm
+      status = self%verdict%status
+      call self%note(status)
+      if (objection%kind == no_objection .or. must_unwind(status)) return
+      self%objections = self%objections + 1
+      changed = .false.
+      if (self%objections <= most_objections) call mend(self, pass, objection, changed)
+      if (changed) then
+         status = mended
+      else if (objection%kind == objects_to_row) then
+         call refute(self, objection%row, status)
+      end if
+   end subroutine submit
 
-   pure subroutine refute(self, detail, status)
+   recursive subroutine mend(self, pass, objection, changed)
       class(descent_t), intent(inout) :: self
-      integer, intent(in) :: detail
-      integer, intent(out) :: status
+      type(pass_t), intent(in) :: pass
+      type(objection_t), intent(in) :: objection
+      logical, intent(out) :: changed
+      logical :: capped, sharpened
 
-      self%detail = detail
+      changed = .false.
+      capped = .false.
+      if (objection%kind == objects_to_row .and. size(self%layout%unknowns) > 0) then
+         call cap_rows(self, objection%row_allowances, self%allowance, capped)
+         call add_sites(self, pass, pack(objection%breaches, objection%breaches%excess &
+                                         > objection%row_allowances([objection%breaches%site%index])), changed)
+         call self%problem%tabulate(self%plan)
+      end if
+      call sharpen(self, self%plan, self%allowance, sharpened)
+      if ((capped .or. sharpened) .and. size(self%layout%unknowns) > 0) call use_scales(self)
+      changed = changed .or. capped .or. sharpened
+      if (.not. changed .and. objection%kind /= objects_to_integration) call self%tighten(changed)
+   end subroutine mend
+
+   !> A row that stays broken is infeasible if nothing can move, or if it is an equality that holds at its sites.
+   pure subroutine refute(self, row, status)
+      class(descent_t), intent(inout) :: self
+      integer, intent(in) :: row
+      integer, intent(inout) :: status
+
+      if (size(self%layout%unknowns) > 0) then
+         if (.not. (self%equality(row) .and. self%problem%rows(row)%kind == constraint_path)) return
+         self%verdict%detail = equality_between_sites
+      end if
+      self%verdict%objection = no_objection
       self%is_conclusive = .true.
       status = status_infeasible
    end subroutine refute
-
-   recursive subroutine judge_fixed_plan(self, status)
-      class(descent_t), target, intent(inout) :: self
-      integer, intent(out) :: status
-      type(breach_t), allocatable :: breaches(:)
-      real(wp) :: worst(size(self%gaps))
-      type(pass_t) :: pass
-
-      call inspect(self, self%finer_rtol(), pass, worst, breaches, status)
-      if (status /= status_ok) return
-      self%conflict = worst > feasibility*self%allowance*self%sizes%rows
-      if (any(self%conflict)) status = status_infeasible
-   end subroutine judge_fixed_plan
 
    !> A failure of this last integration says more than the descent's own, unless that explains it.
    recursive subroutine conclude(self, status, outcome)
@@ -327,11 +333,18 @@ contains
       logical :: interrupted
 
       interrupted = any(status == [status_time_limit, status_stopped])
+      if (allocated(self%verdict) .and. .not. interrupted) then
+         outcome = self%verdict
+         outcome%status = status
+         return
+      end if
       self%grace%host => self%monitor
       if (interrupted) self%monitor => self%grace
       self%halt = status_ok
-      call self%integrate(self%plan, pass, merge(self%finer_rtol(), self%rtol, status == status_ok))
+      call self%integrate(self%plan, pass)
       call describe(self, pass, outcome)
+      if (outcome%status == status_ok) call measure_violation(self, pass, outcome%violation)
+      if (self%halt == status_aborted) outcome%status = status_aborted
       if (outcome%status == status_aborted) return
       if (pass%status /= status_ok .and. .not. interrupted .and. status /= status_unbounded) return
       outcome%status = status

@@ -28,7 +28,7 @@ module dynowrap_dyno_layout
       integer, allocatable :: source(:)  !! The unknown behind each entry of the flat plan; 0 for none.
       integer, allocatable :: groups(:)  !! Those that have members, rising.
    contains
-      procedure :: lay_out, members, values_in, plan_with, y_of, plan_at, variables
+      procedure :: lay_out, allow_shorter, members, values_in, plan_with, y_of, plan_at, variables
    end type layout_t
 contains
    !> Let every so many intervals start from states of their own, which constraints join to the interval before.
@@ -75,6 +75,19 @@ contains
       n = size(problem%instant%point)
       self%groups = pack([(i, i=1, n)], [(any(self%unknowns%group == i), i=1, n)])
    end subroutine lay_out
+
+   !> The floor under the lengths follows a horizon that has shrunk, down to the user's own bounds.
+   pure subroutine allow_shorter(self, stated, horizon)
+      class(layout_t), intent(inout) :: self
+      real(wp), intent(in) :: stated(:), horizon
+      integer :: i
+
+      do i = 1, count(self%unknowns%group == lengths_group)
+         associate (it => self%unknowns(i))
+            it%lower = max(stated(it%entry), min(it%lower, shortest*horizon))
+         end associate
+      end do
+   end subroutine allow_shorter
 
    !> An entry that repeats an earlier one gets that as its `entry`.
    pure subroutine place_intervals(problem, plan, each)

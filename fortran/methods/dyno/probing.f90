@@ -4,7 +4,7 @@ module dynowrap_dyno_probing
    use dynowrap_dyno_scaling, only: remeasure, sizes_shown
    use dynowrap_dyno_task, only: task_t
    use dynowrap_kinds, only: wp, infinity, is_finite
-   use dynowrap_sizes, only: pass_t, sizes_t
+   use dynowrap_dyno_sizes, only: pass_t, size_of_motion, sizes_t
    use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
@@ -32,7 +32,8 @@ module dynowrap_dyno_probing
       integer, allocatable :: members(:)                   !! The unknowns that move.
       logical, allocatable :: states(:), functionals(:)    !! Those that count. The first functional is the cost.
       real(wp), allocatable :: distances(:), base_sizes(:) !! Of each functional: from its limit, and its size.
-      real(wp), allocatable :: largest(:)                  !! Of each state, over the moves that were chosen.
+      real(wp), allocatable :: largest(:)                  !! Of each state, over the moves that were chosen,
+      real(wp), allocatable :: extent(:)                   !! and the range that it covered.
    end type prober_t
 contains
    !> It also sets the task's sizes, from `base`, the surveyed pass of the guess.
@@ -59,6 +60,9 @@ contains
          end do
          where (base%largest < faint*prober%largest) point(2:1 + n) = prober%largest
          where (unknowns%group == 0) unknowns%scale = point([unknowns%subject])
+         where (size_of_motion(base%largest, prober%extent, infinity) < base%largest)
+            point(2:1 + n) = size_of_motion(base%largest, prober%extent, infinity)
+         end where
       end associate
       call remeasure(task, base)
    end subroutine find_first_scales
@@ -73,6 +77,7 @@ contains
       self%task => task
       self%base = base
       self%largest = 0*base%largest
+      self%extent = base%extent
       self%states = task%start%x0%guess /= 0
       self%states(task%problem%n_states + 1:) = .false.
       call measure_pass(task, base, self%base_sizes)
@@ -157,6 +162,7 @@ contains
          amplitude = min(max(amplitude, floor), room)
       end do
       self%largest = max(self%largest, largest)
+      if (moved%status == status_ok) self%extent = max(self%extent, moved%extent)
    end subroutine search
 
    !> The effect is infinite if the integration fails.

@@ -5,7 +5,7 @@ module dynowrap_dyno_refinement
    use dynowrap_kinds, only: wp
    use dynowrap_paths, only: breach_t
    use dynowrap_sites, only: in_order, on_path, on_rate, pinned, site_t
-   use dynowrap_sizes, only: pass_t
+   use dynowrap_dyno_sizes, only: pass_t
    implicit none (type, external)
    private
    public :: refine

@@ -4,7 +4,7 @@ module dynowrap_dyno_scaling
    use dynowrap_dyno_layout, only: lengths_group
    use dynowrap_dyno_task, only: task_t
    use dynowrap_kinds, only: wp, is_finite
-   use dynowrap_sizes, only: magnitudes, pass_t, sizes_t
+   use dynowrap_dyno_sizes, only: magnitudes, pass_t, size_of_motion, sizes_t
    use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
@@ -26,7 +26,7 @@ contains
       type(sizes_t), intent(out) :: sizes
 
       sizes = task%sizes
-      sizes%point = magnitudes(task%problem%description, pass%plan, pass%largest)
+      sizes%point = magnitudes(task%problem%description, pass%plan, pass%state_sizes())
       call sizes%measure(task%problem%description, pass, task%halt)
    end subroutine sizes_shown
 
@@ -39,7 +39,7 @@ contains
       new = task%sizes
       call new%measure(task%problem%description, pass, task%halt)
       if (new%cost > 0 .and. is_finite(new%cost)) task%sizes%cost = new%cost
-      where (new%rows > 0 .and. is_finite(new%rows)) task%sizes%rows = new%rows
+      where (new%rows > 0 .and. is_finite(new%rows)) task%sizes%rows = min(new%rows, task%row_caps)
    end subroutine remeasure
 
    !> Take new sizes and scales if those in use are far from what the pass shows.
@@ -54,7 +54,9 @@ contains
       integer :: k
 
       before = task%sizes
-      allocate (now, source=magnitudes(task%problem%description, pass%plan, pass%largest))
+      allocate (now, source=magnitudes(task%problem%description, pass%plan, &
+                                       size_of_motion(pass%largest, pass%extent, &
+                                                      before%point(2:1 + size(pass%largest)))))
       call find_vanished(task, pass, now/before%point, vanished)
       where (.not. vanished) task%sizes%point = now
       call remeasure(task, pass)
@@ -74,6 +76,7 @@ contains
          if (changed) unknowns%scale = scale
       end associate
       if (.not. changed) task%sizes = before
+      if (changed) call task%layout%allow_shorter(task%problem%description%grid%lengths%lower, task%sizes%point(1))
    end subroutine rescale
 
    !> Which of t, x, u and p were driven to zero. What is left of those is noise, and says nothing about size.
@@ -91,6 +94,8 @@ contains
          anchored(2:1 + n) = x0%guess(:n) /= 0 .and. .not. x0%lower(:n) < x0%upper(:n)
       end associate
       vanished = .not. anchored .and. ratio <= vanishing*min(minval(ratio, anchored), 1.0_wp)
+      ! However short, a horizon over which the states move has not vanished.
+      if (any(pass%extent > felt*task%sizes%point(2:1 + size(pass%extent)))) vanished(1) = .false.
       do k = 1, size(task%layout%groups)
          associate (group => task%layout%groups(k), layout => task%layout, last => 1 + size(pass%largest))
             if (group <= last .or. .not. vanished(group) .or. ratio(group) == 0) cycle

@@ -9,7 +9,7 @@ module dynowrap_dyno_search
    use dynowrap_linear_algebra, only: general_eigenvalues
    use dynowrap_monitor, only: monitor_t
    use dynowrap_sites, only: on_path, site_t
-   use dynowrap_sizes, only: point_at
+   use dynowrap_dyno_sizes, only: point_at
    use dynowrap_status, only: status_ok, status_aborted, status_high_index, status_infeasible, status_max_iterations, &
                               status_unbounded, must_unwind
    use dynowrap_simulation, only: check_memory

@@ -6,12 +6,12 @@ module dynowrap_dyno_task
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_dyno_layout, only: layout_t, lift
    use dynowrap_dyno_variables, only: variables_t
-   use dynowrap_kinds, only: wp, is_finite, not_a_number
+   use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
    use dynowrap_monitor, only: monitor_t
    use dynowrap_sites, only: in_order, on_path, on_rate, site_t
-   use dynowrap_sizes, only: point_at
+   use dynowrap_dyno_sizes, only: point_at
    use dynowrap_status, only: status_ok
-   use dynowrap_trials, only: accuracy_t, tightest_rtol, trials_t
+   use dynowrap_dyno_trials, only: accuracy_t, tightest_rtol, trials_t
    implicit none (type, external)
    private
 
@@ -36,8 +36,9 @@ module dynowrap_dyno_task
       type(layout_t) :: layout
       type(variables_t) :: variables  !! Of the layout, at its present scales.
       type(dyno_t) :: core
+      real(wp), allocatable :: row_caps(:)  !! On the sizes of the user's rows, from what the judge allows them.
    contains
-      procedure :: pose, gradients, linearise
+      procedure :: pose, tune_core, gradients, linearise
    end type task_t
 contains
    recursive subroutine pose(self, description, start, options, lift_every, known_sites, monitor)
@@ -53,6 +54,7 @@ contains
       self%options = options
       call self%prepare(description, start, options%accuracy, &
                         min(loosest_rtol, max(options%tolerance, tightest_rtol)), monitor)
+      self%row_caps = spread(infinity, 1, description%n_rows)
       self%settings%tolerance = options%tolerance
       self%settings%cost_variation = cost_variation
       self%settings%central = .true.
@@ -148,6 +150,15 @@ contains
       end do
    end function rate_sites
 
+   subroutine tune_core(self, rtol)
+      class(task_t), intent(inout) :: self
+      real(wp), intent(in), optional :: rtol
+
+      call self%tune(rtol)
+      self%core%settings = self%settings
+      self%core%forward%tolerances = self%forward%tolerances
+   end subroutine tune_core
+
    !> The functionals at y, and their gradients as columns; NaN if there are none.
    recursive subroutine gradients(self, y, values, by_y, rtol)
       class(task_t), target, intent(inout) :: self
@@ -159,8 +170,7 @@ contains
 
       allocate (values(0:self%problem%n_constraints), by_y(size(y), 0:self%problem%n_constraints), source=not_a_number)
       if (self%halt /= status_ok) return
-      call self%tune(rtol)
-      self%core%settings = self%settings
+      call self%tune_core(rtol)
       plan = self%guess
       call self%core%gradients(self%problem, self%variables, y, plan, self%monitor, values, by_y, status)
       call self%note(status)

@@ -24,8 +24,6 @@ _KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT)
 _UNFINISHED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE, Status.UNBOUNDED)
 _DETAILS = (
     "The path constraints still did not hold between the points at which they were enforced.",
-    "They seem to hold only where the states are so large that integration error decides.",
-    "The result still changed at the tightest tolerance; the dynamics may be too unstable.",
     "The equality holds at its collocation points, but the controls cannot keep it between them: "
     "raise their `degree` or the number of `intervals`.",
 )
@@ -38,6 +36,7 @@ class DynoEngine:
         f = self._formulation = formulation
         self._options, self._description = options, Description(formulation)
         self._rtol, self._atol = options.rtol or math.nan, math.nan if options.atol is None else options.atol
+        self._max_step = options.max_step or math.inf
         integrands = [rows.function for rows in f.constraints if rows.kind == "integral"]
         self._may_jump = _may_use([f.dynamics, f.running_cost, *integrands], _JUMPS)
         self._may_kink = _may_use(f.functions, _KINKS)
@@ -60,8 +59,7 @@ class DynoEngine:
     def simulate(self, start: Start, watch: Watch) -> Outcome:
         self._send(start, self._breakpoints(start.grid[-1]))
         rtol, atol = self._options.rtol or _SIMULATION_RTOL, self._options.atol or 0.0
-        max_step = self._options.max_step or math.inf
-        _core.problem_simulate(self._description.handle, rtol, atol, max_step, *watch.arguments())
+        _core.problem_simulate(self._description.handle, rtol, atol, self._max_step, *watch.arguments())
         return fetch_outcome(self._description)
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
@@ -87,8 +85,9 @@ class DynoEngine:
         left = (_ITERATIONS if most is None else most) - used
         earlier = np.empty((3, 0)) if start.warm is None or start.shift else start.warm
         count, sites = _core.cvp_solve(
-            self._description.handle, _TOLERANCE if tol is None else tol, self._rtol, self._atol, left,
-            most or _ITERATIONS_PER_START, self._may_jump, self._may_kink, earlier, _MAX_ROWS, *watch.arguments(),
+            self._description.handle, _TOLERANCE if tol is None else tol, self._rtol, self._atol, self._max_step,
+            left, most or _ITERATIONS_PER_START, self._may_jump, self._may_kink, earlier, _MAX_ROWS,
+            *watch.arguments(),
         )  # fmt: skip
         outcome = fetch_outcome(self._description, _DETAILS)
         outcome.warm = sites[:, :count].copy()

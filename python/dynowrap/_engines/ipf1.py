@@ -23,7 +23,8 @@ class Ipf1Engine:
         self._description, self._twin = Description(formulation), Description(formulation)
         self._tol = options.tol or _TOLERANCE
         accuracy = max(_CHECK_SHARE * self._tol, _TIGHTEST_CHECK)
-        self._rtol, self._atol = options.rtol or accuracy, options.atol or accuracy
+        self._rtol, self._atol = options.rtol or accuracy, options.atol or 0.0
+        self._max_step = options.max_step or np.inf
         self._most_iterations = _ITERATIONS if options.max_iterations is None else options.max_iterations
 
     @staticmethod
@@ -53,7 +54,7 @@ class Ipf1Engine:
             states = start.states_at(times)
         send_start(self._description, start)
         _core.ipf1_solve(
-            self._description.handle, self._twin.handle, self._tol, self._rtol, self._atol, self._most_iterations,
-            times, states.T, *watch.arguments(),
+            self._description.handle, self._twin.handle, self._tol, self._rtol, self._atol, self._max_step,
+            self._most_iterations, times, states.T, *watch.arguments(),
         )  # fmt: skip
         return fetch_outcome(self._description, _DETAILS)

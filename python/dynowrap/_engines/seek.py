@@ -16,7 +16,6 @@ from dynowrap._trace.model import Model, Vector
 MAX_UNKNOWNS = 1000  # Ctrl-C cannot interrupt an eigenvalue decomposition, whose time grows with the cube.
 MAX_SENSITIVITIES = 5_000_000
 _TOL = 1e-8
-_DETAILS = ("The result depends too strongly on integration error; method='multiple-shooting' copes with that.",)
 
 
 class SeekEngine:
@@ -56,8 +55,9 @@ class SeekEngine:
             limit = default_iterations(int(start.x0.free.sum() + start.p.free.sum()))
         send_start(description, start)
         rtol = options.rtol or min(tol, _TOL) / 100
-        _core.seek_solve(description.handle, tol, rtol, options.atol or 0.0, limit, *watch.arguments())
-        return fetch_outcome(description, _DETAILS)
+        max_step = options.max_step or np.inf
+        _core.seek_solve(description.handle, tol, rtol, options.atol or 0.0, max_step, limit, *watch.arguments())
+        return fetch_outcome(description)
 
     def _size_differences(self, start: Start) -> None:
         """Fit the steps of differences to this start, and keep them within the bounds of p."""

@@ -1,5 +1,5 @@
 !> The sizes of a problem's quantities, to which tolerances and steps refer, so that no result depends on the units.
-module dynowrap_sizes
+module dynowrap_dyno_sizes
    use dynowrap_description, only: constraint_at, constraint_final, constraint_integral, constraint_periodic, &
                                    description_t, start_t
    use dynowrap_dynamic_problem, only: plan_t
@@ -7,7 +7,7 @@ module dynowrap_sizes
    use dynowrap_status, only: status_ok, must_unwind
    implicit none (type, external)
    private
-   public :: first_sizes, magnitudes, point_at
+   public :: first_sizes, magnitudes, size_of_motion, point_at
    public :: plan_t  ! Part of a pass.
 
    !> Of a state that starts at zero. Too small a size costs a few steps; too large a size costs the answer.
@@ -15,6 +15,9 @@ module dynowrap_sizes
    real(wp), parameter :: nudge = 0.01_wp  !! Of its size, by which an input is moved: local, yet far above noise.
    integer, parameter :: places_sampled = 5  !! Their median ignores a boundary layer at each end.
    real(wp), parameter :: idle = 1e-6_wp     !! Of the largest change: a median below it means "mostly at rest".
+   !> A state that covers less than the first share of its magnitude is sized by its motion, but by no less than the
+   !> second, where rounding would show. Below the third it is at rest.
+   real(wp), parameter :: slight_motion = 3e-3_wp, least_motion = 1e-5_wp, at_rest = 1e-12_wp
 
    !> What one integration of a plan shows, as far as it came.
    type, public :: pass_t
@@ -22,7 +25,10 @@ module dynowrap_sizes
       integer :: status = status_ok, steps = 0
       real(wp), allocatable :: values(:)              !! (0:n_constraints) The functionals.
       real(wp), allocatable :: grid(:), states(:, :)  !! Where the intervals meet.
-      real(wp), allocatable :: largest(:)             !! Of each state, in magnitude.
+      real(wp), allocatable :: largest(:)             !! Of each state, in magnitude,
+      real(wp), allocatable :: extent(:)              !! and the range that it covers.
+   contains
+      procedure :: state_sizes
    end type pass_t
 
    type, public :: sizes_t
@@ -34,6 +40,26 @@ module dynowrap_sizes
       procedure :: measure, of_functionals
    end type sizes_t
 contains
+   !> The magnitude of a state, unless that is mostly an offset. One at rest has the size given for that case.
+   elemental real(wp) function size_of_motion(largest, extent, resting) result(size)
+      real(wp), intent(in) :: largest, extent, resting
+
+      size = largest
+      if (extent < slight_motion*largest) size = max(extent, least_motion*largest)
+      if (extent <= at_rest*largest .and. resting < slight_motion*largest) then
+         size = max(resting, size)
+      else if (extent <= at_rest*largest) then
+         size = largest
+      end if
+   end function size_of_motion
+
+   pure function state_sizes(self)
+      class(pass_t), intent(in) :: self
+      real(wp) :: state_sizes(size(self%largest))
+
+      state_sizes = size_of_motion(self%largest, self%extent, 0.0_wp)
+   end function state_sizes
+
    !> Before any integration.
    pure type(sizes_t) function first_sizes(description, start, plan) result(sizes)
       type(description_t), intent(in) :: description
@@ -161,4 +187,4 @@ contains
          point = [t, x, plan%u(merge(u%last, u%first, place > last), min(place, last)), plan%p(:description%n_p)]
       end associate
    end function point_at
-end module dynowrap_sizes
+end module dynowrap_dyno_sizes

@@ -1,37 +1,24 @@
-!> What can be said of a finished answer from the description and the flow alone, whatever method found it.
-module dynowrap_verdict
+!> What one pass of a plan shows, as an outcome.
+module dynowrap_dyno_outcomes
    use dynowrap_control_limits, only: check_controls
    use dynowrap_description, only: description_t, outcome_t, start_t
    use dynowrap_flow_replay, only: hermite_knots, table_t
-   use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
+   use dynowrap_kinds, only: wp, is_finite, not_a_number
    use dynowrap_memory, only: can_allocate
-   use dynowrap_monitor, only: monitor_t
    use dynowrap_paths, only: breach_t, check_paths, worst_t
-   use dynowrap_sizes, only: pass_t
+   use dynowrap_dyno_sizes, only: pass_t
    use dynowrap_status, only: status_ok, status_aborted, status_integration_failed, status_not_finite, &
                               status_time_limit
-   use dynowrap_trials, only: accuracy_t, trials_t
+   use dynowrap_dyno_trials, only: trials_t
    implicit none (type, external)
    private
-   public :: describe, agree
+   public :: describe, measure_violation
 
    real(wp), parameter :: blown_up = 1e30_wp     !! Times its size: such a state failed by growing, whatever overflowed.
-   real(wp), parameter :: state_leniency = 100   !! States err more than the functionals that an optimiser holds.
    real(wp), parameter :: dense_leniency = 10    !! The dense trajectory may err by this many times rtol.
    real(wp), parameter :: same_horizon = 1e-7_wp !! Free lengths meet a fixed total only to the optimiser's tolerance.
 contains
-   !> Whether two integrations give the same cost, constraints and states, to a share of their sizes.
-   pure logical function agree(trials, pass, finer, allowed)
-      class(trials_t), intent(in) :: trials
-      type(pass_t), intent(in) :: pass, finer
-      real(wp), intent(in) :: allowed
-
-      agree = finer%status == status_ok .and. all(abs(finer%values - pass%values) <= allowed*trials%row_sizes()) &
-              .and. all(maxval(abs(finer%states - pass%states), 2) &
-                        <= state_leniency*allowed*trials%sizes%point(2:1 + size(pass%largest)))
-   end function agree
-
-   !> The outcome of the latest pass.
+   !> The outcome of the latest pass, but for its violation.
    recursive subroutine describe(trials, pass, outcome)
       class(trials_t), target, intent(inout) :: trials
       type(pass_t), intent(in) :: pass
@@ -46,12 +33,12 @@ contains
       outcome%p = pass%plan%p(:size(trials%start%p%guess))
       if (pass%status == status_ok) then
          outcome%cost = pass%values(0)
-         call measure_violation(trials, pass, outcome%violation)
       else
          call explain_failure(trials, pass, outcome)
       end if
       if (.not. trials%problem%discrete .and. trials%halt /= status_aborted) then
-         call hermite_knots(trials%forward, pass%plan, max(dense_leniency*trials%rtol*pass%largest, tiny(1.0_wp)), &
+         call hermite_knots(trials%forward, pass%plan, max(dense_leniency*trials%rtol*pass%state_sizes(), &
+                                                           tiny(1.0_wp)), &
                             trials%monitor, knots, status)
          call trials%note(status)
          if (status == status_ok .and. knots%count > 0) then
@@ -76,7 +63,7 @@ contains
       end associate
    end function reported_grid
 
-   !> In the user's units. It is NaN if a path has no value somewhere.
+   !> Of a failure, which the judge does not hear. In the user's units. NaN if a path has no value somewhere.
    recursive subroutine measure_violation(trials, pass, violation)
       class(trials_t), target, intent(inout) :: trials
       type(pass_t), intent(in) :: pass
@@ -111,4 +98,4 @@ contains
       end if
       if (pass%status /= status_time_limit) outcome%failed_at = trials%forward%t
    end subroutine explain_failure
-end module dynowrap_verdict
+end module dynowrap_dyno_outcomes

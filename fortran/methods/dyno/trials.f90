@@ -1,14 +1,15 @@
 !> Integrates the plans of one problem and start, at tolerances that follow the problem's sizes.
-module dynowrap_trials
+module dynowrap_dyno_trials
    use dynowrap_description, only: description_t, start_t
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_flow_forward, only: forward_t
-   use dynowrap_flow_replay, only: grid_states, largest_states
+   use dynowrap_flow_guard, only: audit_parts
+   use dynowrap_flow_replay, only: grid_states
    use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_native
    use dynowrap_functionals, only: functionals_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_sizes, only: first_sizes, pass_t, sizes_t
+   use dynowrap_dyno_sizes, only: first_sizes, pass_t, sizes_t
    use dynowrap_status, only: status_ok, status_integration_failed, must_unwind
    implicit none (type, external)
    private
@@ -31,11 +32,18 @@ module dynowrap_trials
    !> As the user gave them; NaN for the default. A given atol is absolute.
    type, public :: accuracy_t
       real(wp) :: rtol = not_a_number, atol = not_a_number
+      real(wp) :: max_step = huge(1.0_wp)
    end type accuracy_t
+
+   !> The sizes for differences are those of the trials, even where the tolerances follow the solution.
+   type, extends(functionals_t) :: sized_functionals_t
+   contains
+      procedure :: note_sizes
+   end type sized_functionals_t
 
    !> Once `halt` is set, every pass fails at once with it. So a caller may finish a bounded loop before it looks.
    type, public :: trials_t
-      type(functionals_t) :: problem
+      type(sized_functionals_t) :: problem
       type(start_t) :: start
       type(plan_t) :: guess
       type(sizes_t) :: sizes
@@ -43,6 +51,8 @@ module dynowrap_trials
       integer :: halt = status_ok         !! The status for which the work must unwind.
       real(wp) :: rtol = 0
       logical :: noisy = .false.          !! Whether callbacks need central differences.
+      logical :: audited = .false.        !! Whether callbacks are sampled within the steps, as the judge samples them.
+      logical :: keen = .false.           !! Whether offsets and decays keep their digits.
       type(dyno_settings_t) :: settings   !! Of the latest `tune`.
       type(forward_t) :: forward          !! Of the latest pass.
       real(wp), private :: atol = 0, first_rtol = 0, least_rtol = 0
@@ -64,7 +74,8 @@ contains
       call self%problem%begin(start, self%guess)
       call self%problem%tabulate_plainly(self%guess)
       self%sizes = first_sizes(description, start, self%guess)
-      self%settings = dyno_settings_t(integrator=integrator_automatic, interpolation=interpolation_native)
+      self%settings = dyno_settings_t(integrator=integrator_automatic, interpolation=interpolation_native, &
+                                      max_step=accuracy%max_step)
       ! Far from t = 0, as with dates in seconds, the rounding of t itself limits the accuracy.
       associate (blur => spacing(start%grid(1))/sum(start%lengths))
          self%least_rtol = max(tightest_rtol, 10*blur)
@@ -73,6 +84,14 @@ contains
       self%first_rtol = self%rtol
       self%atol = accuracy%atol
    end subroutine prepare
+
+   subroutine note_sizes(self, peak, x)
+      class(sized_functionals_t), intent(inout) :: self
+      real(wp), intent(in) :: peak(:), x(:)
+
+      associate (unused => self%n_states + size(peak) + size(x))
+      end associate
+   end subroutine note_sizes
 
    pure subroutine note(self, status)
       class(trials_t), intent(inout) :: self
@@ -125,6 +144,12 @@ contains
          it%input_size = [(spread(point(1 + n + k), 1, u(k)%last - u(k)%first + 1), k=1, size(u)), &
                           point(2:1 + n_nodes), point(2 + n + size(u):), point(1 + self%problem%free_x0)]
          it%row_size = self%row_sizes()
+         it%audit = merge(point(1)/audit_parts, huge(gain), self%audited)
+         it%following = self%keen
+         self%forward%tolerances%keen = self%keen
+         self%forward%tolerances%atol = merge(self%atol*gain, 0.0_wp, self%atol >= 0)
+         if (self%keen) self%forward%tolerances%expected = atol_share*[it%state_size, &
+                                                                       it%row_size(1 + self%problem%integrand_row)]
          call self%problem%instant%set_sizes(point, self%sizes%lower, self%sizes%upper, &
                                              central=self%noisy .or. it%rtol*it%adjoint_slack < forward_noise)
       end associate
@@ -142,7 +167,7 @@ contains
       pass%status = self%halt
       associate (n => size(self%start%x0%guess), points => size(self%start%grid))
          allocate (pass%values(0:self%problem%n_constraints), pass%grid(points), pass%states(n, points), &
-                   pass%largest(n), source=not_a_number)
+                   pass%largest(n), pass%extent(n), source=not_a_number)
       end associate
       if (self%halt /= status_ok) return
       call self%tune(rtol)
@@ -154,9 +179,34 @@ contains
       pass%steps = self%forward%steps
       pass%grid(:) = self%forward%samples%grid
       call grid_states(self%forward, pass%states)
-      call largest_states(self%forward, pass%largest)
+      call measure_states(self%forward, pass)
       if (pass%status == status_ok .and. pass%steps > stiff_steps*size(plan%lengths)) self%noisy = .true.
    end subroutine integrate
+
+   !> From the ends of the steps and a point within each, since one step may take a state out and back.
+   pure subroutine measure_states(forward, pass)
+      type(forward_t), intent(in) :: forward
+      type(pass_t), intent(inout) :: pass
+      real(wp), dimension(size(pass%largest)) :: x, low, high
+      integer :: j, k
+
+      low = huge(x)
+      high = -huge(x)
+      do j = 1, forward%history%n_legs
+         associate (leg => forward%history%legs(j), t => forward%history%t, ends => forward%history%x)
+            do k = leg%first, leg%last
+               x = ends(:, k)
+               if (k < leg%last .and. leg%last_piece >= leg%first_piece) then
+                  call forward%history%state_at(leg, 0.6_wp*t(k) + 0.4_wp*t(k + 1), x)
+               end if
+               low = min(low, x, ends(:, k))
+               high = max(high, x, ends(:, k))
+            end do
+         end associate
+      end do
+      pass%largest = max(-low, high, 0.0_wp)
+      pass%extent = max(high, low) - low
+   end subroutine measure_states
 
    !> Integrate with no knowledge of the states' sizes, and learn them. The pass is the latest.
    recursive subroutine survey(self, plan, pass, rtol)
@@ -190,4 +240,4 @@ contains
          if (pass%status == status_ok) sizes = max(sizes, pass%largest)
       end associate
    end subroutine survey
-end module dynowrap_trials
+end module dynowrap_dyno_trials
