@@ -18,6 +18,7 @@ module dynowrap_seek_engine
    private
    public :: solve_by_seek
 
+   integer, parameter :: too_sensitive = 1  !! The remark of `outcome_t%detail`.
    real(wp), parameter :: tightening = 30          !! Of each pass: enough to show an error, at little more cost.
    real(wp), parameter :: tightest_rtol = 1e-13_wp !! Below it, rounding sets the error.
    real(wp), parameter :: same_minimum = 1e-3_wp   !! A sum of squares that changes less is no integration error.
@@ -66,7 +67,10 @@ contains
             outcome%objection = no_objection
             exit
          end if
-         if (index%rtol == tightest_rtol .and. settings%gradient_tolerance == 0) exit
+         if (index%rtol == tightest_rtol .and. settings%gradient_tolerance == 0) then
+            outcome%detail = too_sensitive
+            exit
+         end if
          if (settings%gradient_tolerance == 0) earlier = value
          call sharpen(index, settings)
       end do

@@ -1,17 +1,18 @@
 !> One local solve: run the SQP, check what it found, mend what the checks or the judge show, and run it again.
 module dynowrap_dyno_descent
-   use dynowrap_description, only: constraint_path, outcome_t, no_objection, objects_to_integration, objects_to_row
+   use dynowrap_description, only: constraint_path, outcome_t, no_objection, objects_to_integration, objects_to_row, &
+                                   objects_to_states
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_dyno_checks, only: check_adjoints, check_stationarity, find_invariants
    use dynowrap_dyno_probing, only: find_first_scales, rough_rtol
    use dynowrap_dyno_refinement, only: refine
    use dynowrap_dyno_scaling, only: rescale, start_hessian
-   use dynowrap_dyno_remedies, only: cap_rows, foresee_keenness, sharpen
+   use dynowrap_dyno_remedies, only: cap_rows, find_gaps, find_open_gaps, foresee_keenness, sharpen
    use dynowrap_dyno_task, only: task_t
    use dynowrap_flow_settings, only: dyno_counters_t
    use dynowrap_grace, only: grace_monitor_t
    use dynowrap_judge, only: judge, objection_t, standard_t
-   use dynowrap_kinds, only: wp, not_a_number
+   use dynowrap_kinds, only: wp, is_finite, not_a_number
    use dynowrap_memory, only: can_allocate
    use dynowrap_nonlinear_program, only: max_sqp_entries
    use dynowrap_paths, only: breach_t, check_paths, worst_t
@@ -24,7 +25,7 @@ module dynowrap_dyno_descent
    private
 
    !> The remarks of `outcome_t%detail`.
-   integer, parameter :: paths_unsettled = 1, equality_between_sites = 2
+   integer, parameter :: paths_unsettled = 1, equality_between_sites = 2, held_by_huge_states = 3
    integer, parameter :: mended = -1  !! In place of a status: something was changed, and the SQP should go on.
 
    integer, parameter :: most_rounds = 40     !! Refinement gains a digit in two rounds or so.
@@ -33,6 +34,7 @@ module dynowrap_dyno_descent
    !> A row may err by this many times rtol, since errors add up over the steps, but not by more than the ceiling.
    real(wp), parameter :: error_growth = 30, allowance_ceiling = 1e-6_wp
    real(wp), parameter :: invariant_leeway = 3  !! Times the allowance.
+   real(wp), parameter :: closer_joints = 1e4_wp  !! Where a lifted state has decayed, its joints need more digits.
    integer, parameter :: most_objections = 8  !! Enough for every remedy, and for sites to settle after each.
    real(wp), parameter :: large_offset = 10  !! A cost so many times its variation loses digits in differences.
 
@@ -45,7 +47,7 @@ module dynowrap_dyno_descent
       logical, private :: may_restart = .true.
       logical, allocatable, private :: equality(:), conflict(:)  !! For each of the user's rows.
       type(outcome_t), allocatable, private :: verdict  !! The judge's, while it is of the present plan.
-      real(wp), allocatable, private :: curvature(:), multipliers(:), not_finite_at(:)
+      real(wp), allocatable, private :: gaps(:), curvature(:), multipliers(:), not_finite_at(:)
       type(grace_monitor_t), private :: grace
    contains
       procedure :: run
@@ -88,6 +90,7 @@ contains
          if (n > 0 .and. slopes > max_sqp_entries) return
          if (.not. can_allocate(dense_copies*n*(n + size(base%values)))) return
       end associate
+      call find_gaps(self, base, self%gaps)
       call find_first_scales(self, base)
       call foresee_keenness(self, base)
       status = mended
@@ -134,7 +137,7 @@ contains
       class(descent_t), intent(inout) :: self
       logical :: kept(size(self%equality))
 
-      kept = self%equality
+      kept = self%equality .and. .not. is_finite(self%gaps)  ! Against a huge size even a plain gap looks closed.
       call find_invariants(self, self%layout%y_of(self%plan), self%allowance, kept)
       where (kept) self%problem%rows%leeway = invariant_leeway*self%allowance*self%sizes%rows
       if (any(kept)) call self%problem%tabulate(self%plan)
@@ -242,6 +245,14 @@ contains
          if (status /= status_ok) return
          call add_sites(self, pass, breaches, changed)
          if (.not. changed) call distrust_adjoints(self, changed)
+         if (.not. changed) call find_open_gaps(self, pass, self%gaps, self%conflict)
+         if (.not. changed .and. any(self%conflict)) call self%tighten(changed)
+         if (.not. changed .and. any(self%conflict)) then
+            self%detail = held_by_huge_states
+            self%is_conclusive = .true.
+            status = status_infeasible
+            return
+         end if
       end if
       status = mended
       if (.not. changed) call submit(self, status)
@@ -306,6 +317,11 @@ contains
       call sharpen(self, self%plan, self%allowance, sharpened)
       if ((capped .or. sharpened) .and. size(self%layout%unknowns) > 0) call use_scales(self)
       changed = changed .or. capped .or. sharpened
+      if (objection%kind == objects_to_states .and. any(self%problem%lifted) .and. &
+          self%settings%tolerance > epsilon(1.0_wp)) then
+         self%settings%tolerance = self%settings%tolerance/closer_joints
+         changed = .true.
+      end if
       if (.not. changed .and. objection%kind /= objects_to_integration) call self%tighten(changed)
    end subroutine mend
 

@@ -26,6 +26,7 @@ _DETAILS = (
     "The path constraints still did not hold between the points at which they were enforced.",
     "The equality holds at its collocation points, but the controls cannot keep it between them: "
     "raise their `degree` or the number of `intervals`.",
+    "They seem to hold only where the states are so large that integration error decides.",
 )
 
 

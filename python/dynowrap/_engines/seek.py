@@ -16,6 +16,7 @@ from dynowrap._trace.model import Model, Vector
 MAX_UNKNOWNS = 1000  # Ctrl-C cannot interrupt an eigenvalue decomposition, whose time grows with the cube.
 MAX_SENSITIVITIES = 5_000_000
 _TOL = 1e-8
+_DETAILS = ("The result depends too strongly on integration error; method='multiple-shooting' copes with that.",)
 
 
 class SeekEngine:
@@ -57,7 +58,7 @@ class SeekEngine:
         rtol = options.rtol or min(tol, _TOL) / 100
         max_step = options.max_step or np.inf
         _core.seek_solve(description.handle, tol, rtol, options.atol or 0.0, max_step, limit, *watch.arguments())
-        return fetch_outcome(description)
+        return fetch_outcome(description, _DETAILS)
 
     def _size_differences(self, start: Start) -> None:
         """Fit the steps of differences to this start, and keep them within the bounds of p."""
