@@ -56,7 +56,8 @@ class SeekEngine:
             limit = default_iterations(int(start.x0.free.sum() + start.p.free.sum()))
         send_start(description, start)
         rtol = options.rtol or min(tol, _TOL) / 100
-        _core.seek_solve(description.handle, tol, rtol, options.atol or 0.0, limit, *watch.arguments())
+        max_step = options.max_step or np.inf
+        _core.seek_solve(description.handle, tol, rtol, options.atol or 0.0, max_step, limit, *watch.arguments())
         return fetch_outcome(description, _DETAILS)
 
     def _size_differences(self, start: Start) -> None:
