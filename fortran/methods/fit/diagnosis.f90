@@ -5,11 +5,11 @@ module dynowrap_fit_diagnosis
    use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
-   public :: unexplained_share, is_within_noise, looks_wrong
+   public :: unexplained_share, is_within_noise, looks_wrong, poor_share
 
    !> Shares of the data's variation that a fit leaves. Below the first it is exact, and its residuals are the
    !> integrator's. Above the second it is poor, unless `sigma` says so; above the third, even then.
-   real(wp), parameter, public :: exact_share = 1e-9_wp, poor_share = 0.2_wp, hopeless_share = 0.9_wp
+   real(wp), parameter :: exact_share = 1e-9_wp, poor_share = 0.2_wp, hopeless_share = 0.9_wp
    real(wp), parameter :: flat_variation = 1e-3_wp  !! Of the data's size; it stands in where they are constant.
    real(wp), parameter :: least_chi_square = 0.5_wp  !! For each measurement. Below, `sigma` is too large to tell.
    !> White noise has a serial correlation within 2/sqrt(count). Long real records are never quite white, and in

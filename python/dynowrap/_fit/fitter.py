@@ -14,7 +14,7 @@ from dynowrap._base.status import Status
 from dynowrap._base.watch import Watch
 from dynowrap._fit.assembly import result_of
 from dynowrap._fit.experiment import Experiment, as_experiments
-from dynowrap._fit.search import LOSSES, METHODS, Finding, FittedModel, Local, Recipe, Response, Search
+from dynowrap._fit.search import DEFAULT_RTOL, LOSSES, METHODS, Finding, FittedModel, Local, Recipe, Response, Search
 from dynowrap._fit.study import Study
 from dynowrap._problem import Problem
 from dynowrap._results.fit_result import FitResult
@@ -55,7 +55,7 @@ class Fitter:
         )
         self.time_limit, self.callback, options = settings.time_limit, callback, settings.options
         scale = checks.positive(f_scale, "f_scale")
-        self._recipe = Recipe(LOSSES.index(loss), scale, options.rtol or 1e-8, options.atol or 0.0)
+        self._recipe = Recipe(LOSSES.index(loss), scale, options.rtol or DEFAULT_RTOL, options.atol or 0.0)
         self._data = as_experiments(data)
         functions: list[Function] = []
         self.study = study = Study(problem, self._data, observe, settings.compile, functions)

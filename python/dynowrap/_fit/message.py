@@ -10,6 +10,8 @@ from dynowrap._fit.study import Study
 from dynowrap._fit.uncertainty import Uncertainty
 
 _UNSETTLED = "The residuals still change with the tolerance at its tightest, as they do in a chaotic model."
+# A chi-square above twice its degrees of freedom, plus this for when they are few, is no longer chance.
+_SPARE_CHI_SQUARE = 20
 _REMEDIES = {
     Status.MAX_ITERATIONS: "Raise `max_iterations`, or start from these values.",
     Status.TIME_LIMIT: "Raise `time_limit`, or start from these values.",
@@ -51,7 +53,7 @@ def _caveats(study: Study, finding: Finding, uncertainty: Uncertainty) -> Iterab
         yield "There are too few measurements to estimate the noise; pass `sigma`."
     if local.unexplained > 0.5 and study.count > 2 * len(names) and not local.within_noise:
         yield "The fit explains less than half of the variation in the data: check the model, or try `multistart`."
-    elif uncertainty.variance == 1 and local.residuals @ local.residuals > 2 * uncertainty.dof + 20:
+    elif uncertainty.variance == 1 and local.residuals @ local.residuals > 2 * uncertainty.dof + _SPARE_CHI_SQUARE:
         yield "The residuals are much larger than `sigma`, so the errors are too small; see `absolute_sigma`."
     if finding.model.recipe.stiffness:
         yield "The model is too unstable for one integration, so the curve is made of segments that meet to 1e-6."

@@ -20,7 +20,9 @@ LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
 METHODS = ("auto", "single-shooting", "multiple-shooting")
 ROUTES = ("single-shooting", "multiple-shooting", "growing-horizon", "rescaled-guess")
 
-_CURVE_POINTS = 1000
+DEFAULT_RTOL = 1e-8  # Far below the noise of measurements, so that error bars do not depend on it.
+_DEFAULT_TOL = 1e-10  # Of the cost, which leaves each value within about 1e-4 standard errors of the minimum.
+_CURVE_POINTS = 1000  # About one for each pixel across a plot.
 _NO_LIMIT = 2**31 - 1
 _NO_MEMORY = "There is not enough memory for the data of this fit."
 
@@ -30,9 +32,9 @@ class Recipe(NamedTuple):
 
     loss: int = 0
     f_scale: float = 1.0
-    rtol: float = 1e-8
-    atol: float = 0.0
-    floor: float = 0.1
+    rtol: float = DEFAULT_RTOL
+    atol: float = 0.0  # 0 follows the size of each state.
+    floor: float = 0.1  # Of a state's peak. Smaller values hardly count in a sum of squares, so get no more digits.
     by_differences: bool = False
     stiffness: float = 0.0
 
@@ -141,11 +143,10 @@ class Search:
 
     def run(self, method: str, options: Options, content: bool, watch: Watch) -> Finding:
         study, runs, _, recipe = self._start
-        most = _NO_LIMIT if options.max_iterations is None else options.max_iterations
+        tol, most = options.tol or _DEFAULT_TOL, _NO_LIMIT if options.max_iterations is None else options.max_iterations
         x, status, iterations, route, unsettled, rtol, atol, floor, by_differences, stiffness = _core.fit_search(
-            self.handle, len(study.names), METHODS.index(method), content, study.smooth, options.tol or 1e-10, most,
-            *watch.arguments(),
-        )  # fmt: skip
+            self.handle, len(study.names), METHODS.index(method), content, study.smooth, tol, most, *watch.arguments()
+        )
         recipe = Recipe(recipe.loss, recipe.f_scale, rtol, atol, floor, bool(by_differences), stiffness)
         local = self._local()
         runs = list(runs)

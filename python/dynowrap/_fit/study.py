@@ -23,6 +23,7 @@ from dynowrap._trace.record import Op, Record
 
 MAX_UNKNOWNS = 2_000
 MAX_SENSITIVITIES = 100_000_000  # Measurements times unknowns.
+_STEPPER_COPIES = 30  # Of the states and their derivatives, as stages and dense output.
 _STEPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
 
 Source = Record | Function  # A traced function is kept as its record alone, which pickles.
@@ -75,10 +76,10 @@ class Study:
         u0 = schedule_of(problem, experiments[0].inputs, problem.t0, np.empty(0)).powers[0, 0]
         self.m = len(u0)
         breakpoints = self._trace(problem, observe, starts[0], u0, max(ends), compile, functions)
-        entries = max(self.outputs * sum([len(e.t) for e in experiments]), 30 * self.n) * len(self.names)
+        entries = max(self.outputs * sum([len(e.t) for e in experiments]), _STEPPER_COPIES * self.n) * len(self.names)
         limits.check_size("sensitivities (measurements times unknowns)", entries, MAX_SENSITIVITIES)
         self.compiled = all([function.record is not None for function in functions])
-        self.smooth = self.compiled and not any([_has_steps(function) for function in functions])
+        self.smooth = all([f.record is not None and not f.record.uses_any(_STEPS) for f in functions])
         self.layouts = [Layout(np.argsort(e.t, kind="stable"), self._columns(e, experiments[0])) for e in experiments]
         self.runs = []
         for experiment, layout, (x0, p), initial, end in zip(
@@ -226,10 +227,6 @@ def _position(name: str, known: Sequence[str]) -> int | None:
 
 def _source(function: Function) -> Source:
     return function.record or function
-
-
-def _has_steps(function: Function) -> bool:
-    return function.record is not None and function.record.uses_any(_STEPS)
 
 
 def _finite_at_start(function: Function) -> Function:
