@@ -3,12 +3,12 @@ module dynowrap_shooting_convergence
    use dynowrap_fine_steps, only: is_worth_retracing
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, falls_for_ever, met_by_growth, no_detail
+   use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, met_by_growth, no_detail
    use dynowrap_shooting_constants, only: acceptable, equality_slack, final_overlap, first_goal, &
       first_goal_without_paths, least_progress, max_rounds, passing_overlap, path_gain, review_period, steadiness, &
       suspect_costless_growth, suspect_growth, tightening, tightest_tolerance
    use dynowrap_shooting_review, only: look_for_jumps, move_pins, review
-   use dynowrap_shooting_settling, only: has_run_off
+   use dynowrap_shooting_settling, only: follow_runners
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_infeasible, status_max_iterations, status_ok, status_stalled, &
                               status_unbounded
@@ -42,11 +42,8 @@ contains
          call optimise(self, program, schedule, monitor)
          status = schedule%ending
          if (must_unwind(status)) return
-         if (has_run_off(self%optimiser%problem, program)) then
-            status = status_unbounded
-            self%detail = falls_for_ever
-            return
-         end if
+         if (schedule%paused) call follow_runners(self, program, status)
+         if (self%detail /= no_detail) return
          if (schedule%paused .and. self%optimiser%iterations >= self%settings%max_iterations) then
             call look_for_jumps(self, program, switches)  ! The likeliest reason, and one that the user can act on.
             return

@@ -46,6 +46,8 @@ contains
                              program%ends(:, first:last), errors(:, first:last))
       end do
       errors(program%steps%shape%n_ode + 1:program%n_states, :) = 0
+      ! The rounding of a state with a large offset would pass for an error that no cut removes.
+      where (abs(errors) <= rounding*abs(program%ends)) errors = 0
    end function step_errors
 
    !> Each step's error over what it is allowed. The allowance shrinks if, carried along the linearised steps, the

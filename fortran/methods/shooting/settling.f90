@@ -10,7 +10,7 @@ module dynowrap_shooting_settling
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: is_undecided, settle, has_run_off
+   public :: is_undecided, settle, follow_runners
 
    real(wp), parameter :: small_part = 1.0e-4_wp   !! Of the cost's size. The tolerance leaves it under four digits.
    real(wp), parameter :: finest_part = 1.0e-16_wp !! A part that shrinks below this is zero.
@@ -21,8 +21,8 @@ module dynowrap_shooting_settling
    integer, parameter :: most_steps = 60, patience = 8  !! In all; and with the barrier as narrow as it need be.
    !> An unknown is on the run if it has outgrown its first size by this factor, and its last step added this share.
    real(wp), parameter :: outgrown = 1.5_wp, outward = 1.0e-2_wp
-   !> It has run off once it has grown so much, and the cost's slope has all but vanished beside its first.
-   real(wp), parameter :: far_grown = 20, vanished = 1.0e-12_wp
+   !> It is followed from the first growth on, until the second, or until the cost's size has faded to this share.
+   real(wp), parameter :: far_grown = 10, out_of_sight = 1.0e10_wp, vanished = 1.0e-20_wp
    real(wp), parameter :: downhill = 1.0e-3_wp     !! Of its terms: a slope that is no mere remainder of their sum.
 contains
    !> For a converged attempt, whose program has the derivatives at its iterate.
@@ -43,7 +43,7 @@ contains
       type(transcription_t), intent(inout) :: program
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
-      real(wp) :: goal, length, slopes(program%n), terms(program%n)
+      real(wp) :: goal, length
       integer :: step, waited
 
       length = 1
@@ -52,19 +52,21 @@ contains
          do step = 1, most_steps
             status = status_max_iterations
             if (self%optimiser%iterations >= self%settings%max_iterations) exit
+            if (is_held_near_zero(problem, program)) then
+               call problem%scales%forget_guess(program, problem%point, finest_part)
+            end if
             goal = max(self%settings%tolerance*least_part(problem, program)*problem%scales%cost &
                        /max(program%constraints%n_inequalities, 1), narrowest_barrier(problem, program))
             if (problem%mu <= 2*goal .or. program%constraints%n_inequalities == 0) waited = waited + 1
             if (length >= long_step) problem%mu = max(problem%mu/narrowing, min(goal, problem%mu))
             call self%optimiser%step_on(program, monitor, length, status)
-            if (status /= status_ok .or. length == 0 .or. waited >= patience) exit
+            if (status /= status_ok .or. length == 0) exit
+            if (waited >= patience .and. .not. any(runs_downhill(self, program))) exit
             if (waited > 0 .and. length >= long_step .and. is_at_rest(self, program)) exit
          end do
          call program%store(problem, self%iterate)
          if (status /= status_ok .or. problem%scales%costless) return
-         call weigh_entries(problem, program, slopes, terms)
-         if (any(on_the_run(self, program) .and. slopes*farthest(problem%point%w(:program%n, :)) < 0 &
-                 .and. abs(slopes) > downhill*terms)) then
+         if (any(runs_downhill(self, program))) then
             status = status_unbounded
             self%detail = falls_for_ever
          end if
@@ -87,13 +89,20 @@ contains
                + sum(abs(program%derivatives(i, program%n_states + 1 + i, :)))*problem%scales%w(i)**2
          if (own > 0 .and. program%lower(i, 1) < program%upper(i, 1)) part = min(part, own/problem%scales%cost)
       end do
-      associate (last => program%constraints%n_inequalities)
-         if (any(problem%point%slacks(:last) < active*problem%constraint_sizes(:last))) then
-            part = min(part, abs(problem%point%cost)/problem%scales%cost)
-         end if
-      end associate
+      if (is_held_near_zero(problem, program)) part = min(part, abs(problem%point%cost)/problem%scales%cost)
       part = max(part, finest_part)
    end function least_part
+
+   !> Whether the cost is so small that the barrier of an active limit may account for much of it.
+   pure logical function is_held_near_zero(problem, program) result(held)
+      type(barrier_problem_t), intent(in) :: problem
+      type(transcription_t), intent(in) :: program
+
+      associate (last => program%constraints%n_inequalities)
+         held = abs(problem%point%cost) < small_part*problem%scales%cost
+         if (held) held = any(problem%point%slacks(:last) < active*problem%constraint_sizes(:last))
+      end associate
+   end function is_held_near_zero
 
    !> For each parameter and control: the Lagrangian's slope without its own bounds, and the size of that slope's terms.
    pure subroutine weigh_entries(problem, program, slopes, terms)
@@ -166,14 +175,39 @@ contains
       runs = runs .and. abs(far) > (1 + outward)*abs(before)
    end function on_the_run
 
-   !> Whether the cost has faded away as an unknown grew. The iterations would go on from here in rounding noise.
-   pure logical function has_run_off(problem, program)
-      type(barrier_problem_t), intent(in) :: problem
+   !> Between iterations that have not converged. While an unknown runs downhill the sizes must follow the fading cost,
+   !> or the iterations would drown in the barrier. `status_unbounded` once it is past any plausible optimum.
+   pure subroutine follow_runners(self, program, status)
+      type(attempt_t), intent(inout) :: self
       type(transcription_t), intent(in) :: program
+      integer, intent(inout) :: status
+      logical :: runs(program%n)
 
-      has_run_off = problem%scales%cost < vanished*problem%scales%first_cost .and. .not. problem%restoring
-      if (has_run_off) has_run_off = any(has_grown_freely(problem, program, far_grown))
-   end function has_run_off
+      associate (problem => self%optimiser%problem)
+         if (problem%restoring .or. problem%scales%costless) return
+         runs = has_grown_freely(problem, program, far_grown)
+         if (any(runs)) runs = runs .and. runs_downhill(self, program)
+         if (.not. any(runs)) return
+         call problem%scales%forget_guess(program, problem%point, finest_part)
+         if (problem%scales%cost > vanished*problem%scales%first_cost .and. &
+             .not. any(runs .and. has_grown_freely(problem, program, out_of_sight))) return
+      end associate
+      status = status_unbounded
+      self%detail = falls_for_ever
+   end subroutine follow_runners
+
+   pure function runs_downhill(self, program) result(runs)
+      type(attempt_t), intent(in) :: self
+      type(transcription_t), intent(in) :: program
+      logical :: runs(program%n)
+      real(wp) :: slopes(program%n), terms(program%n)
+
+      runs = on_the_run(self, program)
+      if (.not. any(runs)) return
+      call weigh_entries(self%optimiser%problem, program, slopes, terms)
+      runs = runs .and. slopes*farthest(self%optimiser%problem%point%w(:program%n, :)) < 0 &
+             .and. abs(slopes) > downhill*terms
+   end function runs_downhill
 
    !> For each entry of w: whether it is an unknown beyond so many times its first size, on a side with no bound.
    pure function has_grown_freely(problem, program, factor) result(grown)

@@ -38,7 +38,7 @@ module dynowrap_scales
       logical, private :: holds_once = .false.  !! The first point is too faint to be followed.
       real(wp), private :: finest_share = 1  !! Of a state's magnitude, below which rounding would defeat the tolerance.
    contains
-      procedure :: infer, follow
+      procedure :: infer, follow, forget_guess
    end type scales_t
 contains
    !> Sizes at the first point. Unless it is near a solution, its derivatives have zero multipliers.
@@ -117,6 +117,21 @@ contains
       self%rows = rows
       self%cost = cost
    end subroutine follow
+
+   !> Let the sizes follow the chosen entries down to where they are now, though not below a share of their first.
+   pure subroutine forget_guess(self, program, point, least_share)
+      class(scales_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: least_share
+      real(wp) :: own(program%n_variables)
+
+      own = max(magnitudes(self, program, point), least_share*self%first_w)
+      associate (first => program%n_state_variables + 1)
+         self%floor(first:) = min(self%floor(first:), own(first:))
+      end associate
+      self%seen_cost = min(self%seen_cost, self%cost)
+   end subroutine forget_guess
 
    elemental logical function drifted(new, old)
       real(wp), intent(in) :: new, old
