@@ -113,7 +113,7 @@ contains
       call place_samples(curve, status)
       if (status /= status_ok) return
       associate (samples => curve%samples%columns(:, :curve%samples%count))
-         call sample_and_climb(curve, nint(samples(1, :)), samples(2, :), 0*floor, peaks, status)
+         call sample_and_climb(curve, nint(samples(1, :)), samples(2, :), min(floor, 0.0_wp), peaks, status)
       end associate
       if (status /= status_ok) return
       allocate (found(size(peaks)))

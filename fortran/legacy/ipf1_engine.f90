@@ -29,6 +29,9 @@ module dynowrap_ipf1_engine
    real(wp), parameter :: no_cost = 1e-14_wp    !! A first cost below it says nothing about the size.
    !> Times the first cost: a P below the one is unbounded, and a penalty above the other is not to blame for it.
    real(wp), parameter :: abyss = -1e15_wp, firm_penalty = 1e4_wp
+   !> Moves of a control, from a share of its size over sixteen decades, until the cost changes by so many tolerances.
+   real(wp), parameter :: first_move = 0.01_wp, move_growth = 10, clear_change = 30
+   integer, parameter :: most_moves = 16
 
    type, public :: ipf1_engine_t
       !> Two of one problem, since a simulation sets the difference steps of its models.
@@ -102,11 +105,53 @@ contains
          call plan_next(self, true_cost(outcome), finished)
          status = status_ok
          if (finished) best = outcome
+         if (finished) call look_around(self, monitor, best, finished, status)
          if (self%refining) call refine(self, status)
          if (finished .or. status /= status_ok) return
          status = status_stalled
       end do
    end subroutine iterate
+
+   !> A flat point, or a control in large units, has a small gradient too. So move each control both ways, ever farther
+   !> until the true cost answers. If it falls, the search goes on from there.
+   recursive subroutine look_around(self, monitor, best, finished, status)
+      type(ipf1_engine_t), intent(inout) :: self
+      class(monitor_t), target, intent(inout) :: monitor
+      type(outcome_t), intent(inout) :: best
+      logical, intent(inout) :: finished
+      integer, intent(inout) :: status
+      real(wp) :: step(size(self%coefficients)), rise
+      type(outcome_t) :: moved
+      integer :: i, k, side
+
+      do k = 1, size(self%penalised%controls)
+         associate (own => [self%numbers(self%penalised%controls(k)%first:self%penalised%controls(k)%last, :)])
+            do side = -1, 1, 2
+               step = 0
+               do i = 1, size(own)
+                  step(own(i)) = side*first_move*(1 + sin(real(own(i), wp)**2)/2)
+               end do
+               if (any(self%coefficients(own) /= 0)) step = step*maxval(abs(self%coefficients(own)))
+               do i = 1, most_moves
+                  self%start%coefficients = reshape(self%coefficients([self%numbers]) + step([self%numbers]), &
+                                                    shape(self%numbers))
+                  call simulate(self%simulated, self%start, self%standard, monitor, moved)
+                  if (must_unwind(moved%status)) status = moved%status
+                  if (must_unwind(status)) return
+                  rise = true_cost(moved) - best%cost
+                  if (abs(rise) > clear_change*self%tolerance*self%size) exit
+                  step = move_growth*step
+               end do
+               if (i > most_moves .or. rise > 0) cycle
+               self%coefficients = self%coefficients + step
+               best = moved
+               finished = .false.
+               self%polishing = .false.
+               return
+            end do
+         end associate
+      end do
+   end subroutine look_around
 
    pure real(wp) function true_cost(outcome)
       type(outcome_t), intent(in) :: outcome

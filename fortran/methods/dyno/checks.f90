@@ -9,7 +9,7 @@ module dynowrap_dyno_checks
    use dynowrap_status, only: status_ok, status_infeasible
    implicit none (type, external)
    private
-   public :: find_invariants, check_adjoints, check_stationarity
+   public :: uneven_direction, find_invariants, check_adjoints, check_stationarity
 
    real(wp), parameter :: invariant_reach = 0.1_wp  !! In y: far enough to break any equality that can be broken.
    real(wp), parameter :: check_steps(2) = [1e-3_wp, 3e-5_wp]  !! In y, for the usual and the finer tolerance.
@@ -63,6 +63,7 @@ contains
       integer :: k
 
       wrong = (task%options%may_jump .or. task%problem%rough) .and. .not. task%problem%discrete
+      if (any(task%core%depths > 0)) wrong = .false.  ! A difference would step off the peaks that the sites ride on.
       do k = 1, size(check_steps)
          if (.not. wrong) return
          step = check_steps(k)*uneven_direction(task, y, 3*check_steps(1))

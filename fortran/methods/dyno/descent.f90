@@ -5,14 +5,16 @@ module dynowrap_dyno_descent
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_dyno_checks, only: check_adjoints, check_stationarity, find_invariants
    use dynowrap_dyno_probing, only: find_first_scales, rough_rtol
-   use dynowrap_dyno_refinement, only: refine
+   use dynowrap_dyno_refinement, only: let_sites_ride, refine
    use dynowrap_dyno_scaling, only: rescale, start_hessian
    use dynowrap_dyno_remedies, only: cap_rows, find_gaps, find_open_gaps, foresee_keenness, sharpen
+   use dynowrap_dyno_sides, only: sides_t
+   use dynowrap_dyno_surroundings, only: look_around, settle_faint_groups
    use dynowrap_dyno_task, only: task_t
    use dynowrap_flow_settings, only: dyno_counters_t
    use dynowrap_grace, only: grace_monitor_t
    use dynowrap_judge, only: judge, objection_t, standard_t
-   use dynowrap_kinds, only: wp, is_finite, not_a_number
+   use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
    use dynowrap_memory, only: can_allocate
    use dynowrap_nonlinear_program, only: max_sqp_entries
    use dynowrap_paths, only: breach_t, check_paths, worst_t
@@ -35,19 +37,26 @@ module dynowrap_dyno_descent
    real(wp), parameter :: error_growth = 30, allowance_ceiling = 1e-6_wp
    real(wp), parameter :: invariant_leeway = 3  !! Times the allowance.
    real(wp), parameter :: closer_joints = 1e4_wp  !! Where a lifted state has decayed, its joints need more digits.
+   !> A plain breach that new sites do not bring below this share has slipped past them. After so many, sites ride.
+   real(wp), parameter :: slip = 0.9_wp, plain_breach = 1e-3_wp
+   integer, parameter :: most_slips = 1
    integer, parameter :: most_objections = 8  !! Enough for every remedy, and for sites to settle after each.
    real(wp), parameter :: large_offset = 10  !! A cost so many times its variation loses digits in differences.
 
    type, extends(task_t), public :: descent_t
       type(plan_t) :: plan                !! The best point.
+      real(wp), allocatable :: first_scales(:)  !! Of the unknowns.
       logical :: began = .false.          !! Whether the guess could be integrated.
       logical :: is_conclusive = .false.  !! Whether a failure would recur from any other start.
       real(wp), private :: allowance = 0  !! The error in a row, relative to its size, that counts as none.
       integer, private :: rescalings = 0, objections = 0, detail = 0
+      integer, private :: last_iteration = 0, slips = 0
+      real(wp), private :: least_breach = infinity  !! Of the worst in each round so far, for rows of size one.
       logical, private :: may_restart = .true.
       logical, allocatable, private :: equality(:), conflict(:)  !! For each of the user's rows.
       type(outcome_t), allocatable, private :: verdict  !! The judge's, while it is of the present plan.
       real(wp), allocatable, private :: gaps(:), curvature(:), multipliers(:), not_finite_at(:)
+      type(sides_t), private :: sides
       type(grace_monitor_t), private :: grace
    contains
       procedure :: run
@@ -66,8 +75,9 @@ contains
       self%equality = self%problem%rows%lower == self%problem%rows%upper
       self%conflict = self%equality .and. .false.
       self%core%counters = dyno_counters_t(iterations=iterations)
+      self%last_iteration = last_iteration
       call begin(self, status)
-      if (status == mended) call iterate(self, last_iteration, status)
+      if (status == mended) call iterate(self, status)
       iterations = self%core%counters%iterations
       if (self%halt /= status_ok) status = self%halt
       outcome%status = status_aborted
@@ -92,6 +102,7 @@ contains
       end associate
       call find_gaps(self, base, self%gaps)
       call find_first_scales(self, base)
+      self%first_scales = self%layout%unknowns%scale
       call foresee_keenness(self, base)
       status = mended
       if (size(self%layout%unknowns) == 0) return
@@ -101,9 +112,8 @@ contains
       call distrust_adjoints(self, distrusted)
    end subroutine begin
 
-   recursive subroutine iterate(self, last_iteration, status)
+   recursive subroutine iterate(self, status)
       class(descent_t), target, intent(inout) :: self
-      integer, intent(in) :: last_iteration
       integer, intent(out) :: status
       integer :: round
 
@@ -112,7 +122,7 @@ contains
          if (size(self%layout%unknowns) == 0) then
             call review_between_sites(self, status)
          else
-            call optimise(self, last_iteration, status)
+            call optimise(self, status)
             if (any(status == [status_max_iterations, status_unbounded])) return
             call review(self, status)
          end if
@@ -128,6 +138,7 @@ contains
       real(wp) :: diagonal(size(self%layout%unknowns))
 
       self%variables = self%layout%variables()
+      call self%sides%confine(self)
       call start_hessian(self, self%plan, diagonal)
       self%curvature = min(diagonal, 1.0_wp/size(self%plan%lengths))
    end subroutine use_scales
@@ -154,9 +165,8 @@ contains
       if (changed) call self%tighten()
    end subroutine distrust_adjoints
 
-   recursive subroutine optimise(self, last_iteration, status)
+   recursive subroutine optimise(self, status)
       class(descent_t), target, intent(inout) :: self
-      integer, intent(in) :: last_iteration
       integer, intent(out) :: status
       real(wp) :: y(size(self%layout%unknowns)), values(0:self%problem%n_constraints)
       integer :: k
@@ -164,8 +174,8 @@ contains
       status = self%halt
       if (status /= status_ok) return
       call self%tune_core()
-      self%core%settings%max_iterations = last_iteration - self%core%counters%iterations
-      y = self%layout%y_of(self%plan)
+      self%core%settings%max_iterations = self%last_iteration - self%core%counters%iterations
+      y = min(max(self%layout%y_of(self%plan), self%variables%lower), self%variables%upper)
       self%multipliers = spread(0.0_wp, 1, self%problem%n_constraints)
       call self%core%optimise(self%problem, self%variables, y, self%plan, self%monitor, values, status, &
                               self%multipliers)
@@ -199,6 +209,12 @@ contains
       end if
       converged = any(status == [status_ok, status_stalled]) &
                   .and. all([0.0_wp, self%problem%excess(pass%values)] <= self%allowance*self%row_sizes())
+      if (converged) call self%sides%choose(self, self%plan, self%multipliers, changed)
+      if (changed) then
+         call use_scales(self)
+         status = mended
+         return
+      end if
       if (converged) call check_stationarity(self, self%core%outcome%x, self%multipliers, status == status_ok, &
                                              self%curvature, self%allowance, converged)
       if (converged) call review_between_sites(self, status)
@@ -253,10 +269,27 @@ contains
             status = status_infeasible
             return
          end if
+         if (.not. changed) call review_surroundings(self, changed)
       end if
       status = mended
       if (.not. changed) call submit(self, status)
    end subroutine review_between_sites
+
+   !> Stationary is not optimal. The judge searches the paths of a plan whose faint groups have moved.
+   recursive subroutine review_surroundings(self, changed)
+      class(descent_t), target, intent(inout) :: self
+      logical, intent(out) :: changed
+      real(wp) :: effects(size(self%layout%groups))
+
+      changed = .false.
+      if (self%problem%description%running_cost == 0 .and. self%problem%description%final_cost == 0) return
+      call look_around(self, self%plan, self%multipliers, self%allowance, effects, changed)
+      if (changed) then
+         call use_scales(self)
+      else
+         call settle_faint_groups(self, self%plan, self%multipliers, self%allowance, effects, self%last_iteration)
+      end if
+   end subroutine review_surroundings
 
    !> An equality has as many sites as the controls can meet.
    subroutine add_sites(self, pass, breaches, changed)
@@ -264,8 +297,22 @@ contains
       type(pass_t), intent(in) :: pass
       type(breach_t), intent(in) :: breaches(:)
       logical, intent(out) :: changed
+      type(breach_t), allocatable :: open(:)
+      real(wp) :: worst
 
-      call refine(self, pass, pack(breaches, .not. self%equality([breaches%site%index])), self%allowance, changed)
+      allocate (open, source=pack(breaches, .not. self%equality([breaches%site%index])))
+      worst = maxval([0.0_wp, open%excess/self%sizes%rows([open%site%index])])
+      if (worst > max(slip*self%least_breach, plain_breach) .and. self%problem%description%grid%equal) then
+         self%slips = self%slips + 1
+      end if
+      if (worst > 0) self%least_breach = min(self%least_breach, worst)
+      changed = self%slips >= most_slips .and. any(self%core%depths([open%site%index]) == 0)
+      if (changed) then
+         call let_sites_ride(self, pass, open)
+         call use_scales(self)
+      else
+         call refine(self, pass, open, self%allowance, changed)
+      end if
    end subroutine add_sites
 
    !> The judge hears the very integration that the optimiser saw.

@@ -21,6 +21,8 @@ module dynowrap_dyno
       real(wp), allocatable :: hessian(:, :)
       type(sqp_result_t) :: outcome           !! Of the last `optimise`, in the same scaling.
       logical, allocatable :: conflicting(:)  !! (n_constraints) After `status_infeasible`.
+      !> Add the cost up from its slopes. They show a part so small that the errors of the rest hide it in the values.
+      logical :: by_slopes = .false.
    contains
       procedure :: optimise
    end type dyno_t
@@ -46,6 +48,8 @@ module dynowrap_dyno
       real(wp) :: cost_size = 1
       real(wp), allocatable :: y(:), functionals(:)  !! The latest point evaluated.
       real(wp), allocatable :: accepted_y(:), accepted(:)
+      real(wp), allocatable :: accepted_slope(:)  !! With `by_slopes`: the cost's gradient there,
+      real(wp) :: accepted_sum = 1, sum = 1       !! and what it adds up to, there and at the latest point.
    contains
       procedure :: values => program_values
       procedure :: gradients => program_gradients
@@ -179,7 +183,27 @@ contains
       call self%core%values(self%problem, self%plan, self%relay, self%functionals, status)
       cost = self%functionals(0)/self%cost_size
       constraints = self%factor*(self%functionals(self%row) - self%limit)
+      if (self%core%by_slopes .and. status == status_ok) call add_up_slopes(self, x, cost, status)
    end subroutine program_values
+
+   !> By the trapezoidal rule from the last point that was accepted.
+   recursive subroutine add_up_slopes(self, x, cost, status)
+      class(program_t), intent(inout) :: self
+      real(wp), intent(in) :: x(:)
+      real(wp), intent(out) :: cost
+      integer, intent(out) :: status
+      real(wp), allocatable :: slopes(:, :)
+
+      status = status_ok
+      if (allocated(self%accepted_slope)) then
+         allocate (slopes(size(x), 0:self%problem%n_constraints))
+         call self%core%differentiate(self%problem, self%variables, x, self%plan, self%relay, self%functionals, &
+                                      slopes, &
+                                      status)
+         self%sum = self%accepted_sum + sum((self%accepted_slope + slopes(:, 0)/self%cost_size)*(x - self%accepted_y))/2
+      end if
+      cost = self%sum
+   end subroutine add_up_slopes
 
    recursive subroutine program_gradients(self, x, gradient, normals, status)
       class(program_t), intent(inout) :: self
@@ -199,6 +223,8 @@ contains
                                    by_variables, status)
       if (status /= status_ok) return
       gradient = by_variables(:, 0)/self%cost_size
+      if (self%core%by_slopes) self%accepted_slope = gradient
+      self%accepted_sum = self%sum
       do k = 1, size(self%row)
          normals(:, k) = self%factor(k)*by_variables(:, self%row(k))
       end do
@@ -217,7 +243,7 @@ contains
       status = status_ok
       call recall(self, x, functionals, status)
       if (status /= status_ok) return
-      self%relay%cost = cost*self%cost_size
+      self%relay%cost = merge(functionals(0), cost*self%cost_size, self%core%by_slopes)
       self%relay%violation = worst_violation(self%problem, functionals)
       plan = self%plan
       call self%variables%apply(x, plan)

@@ -17,6 +17,7 @@ module dynowrap_dyno_evaluator
       type(dyno_settings_t) :: settings
       type(dyno_counters_t) :: counters
       real(wp) :: failure_time = not_a_number  !! How far the last pass that failed came.
+      real(wp) :: widening = 1                 !! Of the steps for differences.
       type(forward_t) :: forward               !! The last pass.
    contains
       procedure :: values, gradients, differentiate
@@ -106,7 +107,7 @@ contains
 
       room = variables%upper(k)/4 - variables%lower(k)/4
       step = max(self%settings%rtol, epsilon(step))**merge(1/3.0_wp, 0.5_wp, self%settings%central)/4
-      step = min(step*max(abs(y(k)), min(1.0_wp, 4*room)), room)
+      step = min(self%widening*step*max(abs(y(k)), min(1.0_wp, 4*room)), room)
       status = status_ok
       moved = y
       moved_plan = plan

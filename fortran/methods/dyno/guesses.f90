@@ -1,12 +1,12 @@
 !> Other places to start from, for when the user's guess blows up or leads nowhere.
 module dynowrap_dyno_guesses
-   use dynowrap_description, only: start_t
+   use dynowrap_description, only: outcome_t, start_t
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_dyno_layout, only: layout_t, lengths_group, unknown_t
    use dynowrap_kinds, only: wp, is_finite
    implicit none (type, external)
    private
-   public :: other_guesses, nudged, start_at
+   public :: other_guesses, nudged, start_at, start_of
 
    !> Moves are multiples of an unknown's span: half the room between its bounds, or else its guess, or else 1.
    real(wp), parameter :: nudge = 0.1_wp  !! Leaves a saddle, but not a valley.
@@ -94,4 +94,18 @@ contains
       start%x0%guess = unpack(plan%p(size(other%p%guess) + 1:), other%x0%lower < other%x0%upper, other%x0%guess)
       start%states = other%states(:, :0)
    end function start_at
+
+   !> A cold start at an outcome, with the bounds of another.
+   pure type(start_t) function start_of(outcome, other) result(start)
+      type(outcome_t), intent(in) :: outcome
+      type(start_t), intent(in) :: other
+      type(plan_t) :: plan
+
+      plan%lengths = other%lengths
+      if (any(outcome%grid /= other%grid)) plan%lengths = outcome%grid(2:) - outcome%grid(:size(other%lengths))
+      plan%u = outcome%coefficients
+      plan%p = [outcome%p, pack(outcome%states(:, 1), other%x0%lower < other%x0%upper)]
+      start = start_at(plan, other)
+      start%grid = outcome%grid
+   end function start_of
 end module dynowrap_dyno_guesses

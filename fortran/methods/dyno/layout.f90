@@ -28,7 +28,7 @@ module dynowrap_dyno_layout
       integer, allocatable :: source(:)  !! The unknown behind each entry of the flat plan; 0 for none.
       integer, allocatable :: groups(:)  !! Those that have members, rising.
    contains
-      procedure :: lay_out, allow_shorter, members, values_in, plan_with, y_of, plan_at, variables
+      procedure :: lay_out, hold, allow_shorter, members, values_in, plan_with, y_of, plan_at, variables
    end type layout_t
 contains
    !> Let every so many intervals start from states of their own, which constraints join to the interval before.
@@ -75,6 +75,18 @@ contains
       n = size(problem%instant%point)
       self%groups = pack([(i, i=1, n)], [(any(self%unknowns%group == i), i=1, n)])
    end subroutine lay_out
+
+   !> Keep a group at its guess, so that it has no unknowns.
+   pure subroutine hold(self, group)
+      class(layout_t), intent(inout) :: self
+      integer, intent(in) :: group
+      integer :: numbers(0:size(self%unknowns)), i
+
+      numbers = [0, unpack([(i, i=1, size(self%unknowns))], self%unknowns%group /= group, 0)]
+      self%source = numbers(self%source)
+      self%unknowns = pack(self%unknowns, self%unknowns%group /= group)
+      self%groups = pack(self%groups, self%groups /= group)
+   end subroutine hold
 
    !> The floor under the lengths follows a horizon that has shrunk, down to the user's own bounds.
    pure subroutine allow_shorter(self, stated, horizon)

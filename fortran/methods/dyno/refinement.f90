@@ -8,12 +8,13 @@ module dynowrap_dyno_refinement
    use dynowrap_dyno_sizes, only: pass_t
    implicit none (type, external)
    private
-   public :: refine
+   public :: refine, let_sites_ride
 
    real(wp), parameter :: control_strictness = 10  !! Their rows are linear, and hold so much better than a path's.
    real(wp), parameter :: far_behind = 10       !! Times the worst breach: a site with more room stays inactive.
    real(wp), parameter :: beside = 1e-12_wp     !! Of the times: a little more than their rounding.
    real(wp), parameter :: closest = 1e-9_wp     !! Of an interval: a breach this near a site needs no flanks.
+   real(wp), parameter :: spare_place = 0.4727_wp  !! Of an interval: where no lasting site lies.
 contains
    subroutine refine(task, pass, breaches, allowance, changed)
       class(task_t), intent(inout) :: task
@@ -45,6 +46,24 @@ contains
       task%problem%sites = in_order([pack(task%problem%sites, kept .or. task%problem%sites%lasting), new])
       call task%problem%tabulate(pass%plan)
    end subroutine refine
+
+   !> Give the rows of these breaches one site in each interval that follows the peaks, for those that they slipped
+   !> past.
+   subroutine let_sites_ride(task, pass, breaches)
+      class(task_t), intent(inout) :: task
+      type(pass_t), intent(in) :: pass
+      type(breach_t), intent(in) :: breaches(:)
+      integer :: j, row
+
+      do row = 1, size(task%problem%rows)
+         if (task%core%depths(row) > 0 .or. all(breaches%site%index /= row)) cycle
+         task%core%depths(row) = maxval(breaches%excess, breaches%site%index == row)
+         task%problem%sites = in_order([pack(task%problem%sites, task%problem%sites%lasting .or. &
+                                             task%problem%sites%kind /= on_path .or. task%problem%sites%index /= row), &
+                                        (site_t(on_path, row, j, spare_place), j=1, size(pass%plan%lengths))])
+      end do
+      call task%problem%tabulate(pass%plan)
+   end subroutine let_sites_ride
 
    function control_sites(task, pass, allowance) result(sites)
       class(task_t), intent(in) :: task

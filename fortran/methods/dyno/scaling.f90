@@ -54,9 +54,11 @@ contains
       integer :: k
 
       before = task%sizes
-      allocate (now, source=magnitudes(task%problem%description, pass%plan, &
-                                       size_of_motion(pass%largest, pass%extent, &
-                                                      before%point(2:1 + size(pass%largest)))))
+      associate (sizes => before%point(2:1 + size(pass%largest)))  ! A motion that has vanished counts as rest.
+         allocate (now, source=magnitudes(task%problem%description, pass%plan, &
+                                          size_of_motion(pass%largest, merge(pass%extent, 0.0_wp, &
+                                                                             pass%extent > vanishing*sizes), sizes)))
+      end associate
       call find_vanished(task, pass, now/before%point, vanished)
       where (.not. vanished) task%sizes%point = now
       call remeasure(task, pass)

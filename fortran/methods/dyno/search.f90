@@ -1,9 +1,9 @@
 !> The dyno engine: one local solve after another, until one passes every check.
 module dynowrap_dyno_search
-   use dynowrap_description, only: description_t, dynamics, outcome_t, start_t
+   use dynowrap_description, only: description_t, dynamics, outcome_t, start_t, no_objection
    use dynowrap_dyno_descent, only: descent_t
-   use dynowrap_dyno_guesses, only: nudged, other_guesses, start_at
-   use dynowrap_dyno_layout, only: layout_t
+   use dynowrap_dyno_guesses, only: nudged, other_guesses, start_at, start_of
+   use dynowrap_dyno_layout, only: layout_t, lengths_group
    use dynowrap_dyno_task, only: dyno_options_t
    use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
    use dynowrap_linear_algebra, only: general_eigenvalues
@@ -11,7 +11,7 @@ module dynowrap_dyno_search
    use dynowrap_sites, only: on_path, site_t
    use dynowrap_dyno_sizes, only: point_at
    use dynowrap_status, only: status_ok, status_aborted, status_high_index, status_infeasible, status_max_iterations, &
-                              status_unbounded, must_unwind
+                              status_stalled, status_unbounded, must_unwind
    use dynowrap_simulation, only: check_memory
    implicit none (type, external)
    private
@@ -25,6 +25,10 @@ module dynowrap_dyno_search
    real(wp), parameter :: real_gain = 1e-7_wp  !! Of the cost's size: more than two solves of one optimum differ by.
    integer, parameter :: saddle_patience = 3   !! Times the iterations so far, since the way down starts flat.
    real(wp), parameter :: feasible = 1e-6_wp   !! Of the smallest row's size, for ranking failures only.
+   real(wp), parameter :: clear_loss = 1e-3_wp !! Of the cost and its size: more than such a violation can buy.
+   !> A group that ends so many times its first scale from zero may be running away, and is tried so much farther out.
+   real(wp), parameter :: far_out = 8, farther = 4
+   integer, parameter :: falls_for_ever = 4    !! The remark of `outcome_t%detail`, after those of the descent.
    !> Failures, the most useful first. The pieces of a lifted solve that failed do not join, so it counts only for
    !> the constraints that it names.
    integer, parameter :: rank_feasible = 0, rank_infeasible = 1, rank_point = 2, rank_lifted_conflict = 3, &
@@ -38,6 +42,8 @@ module dynowrap_dyno_search
       type(descent_t), allocatable :: descent  !! The latest.
       type(outcome_t) :: best
       type(site_t), allocatable :: best_sites(:)
+      type(layout_t) :: best_layout
+      real(wp), allocatable :: best_values(:), best_reach(:)  !! Of its unknowns, and those over their first scales.
       integer :: rank = rank_none
       real(wp) :: merit = infinity             !! Decides within a rank.
       integer :: iterations = 0, descents = 0, infeasible = 0
@@ -84,6 +90,8 @@ contains
          end do
       end if
       if (search%best%status == status_ok .and. size(start%states, 2) == 0) call leave_saddle(search)
+      if (search%best%status == status_ok .or. (search%best%status == status_stalled .and. &
+                                                search%rank == rank_feasible)) call follow_runaway(search, start)
       outcome = search%best
       outcome%iterations = search%iterations
       sites = pack(search%best_sites, search%best_sites%kind == on_path)
@@ -133,6 +141,10 @@ contains
 
       self%best = outcome
       self%best_sites = self%descent%problem%sites
+      self%best_layout = self%descent%layout
+      self%best_values = self%descent%layout%values_in(self%descent%plan)
+      self%best_reach = 0*self%best_values
+      if (allocated(self%descent%first_scales)) self%best_reach = abs(self%best_values)/self%descent%first_scales
    end subroutine keep
 
    !> Run the descent that was posed, keep the most useful outcome, and decide whether to go on.
@@ -142,6 +154,13 @@ contains
       type(outcome_t) :: outcome
 
       call descend(self, patience, outcome)
+      if (is_outdone(self, outcome)) then  ! So go on from that point. Its failure stands if this does no better.
+         call pose(self, start_of(self%best, self%descent%start), 0)
+         call descend(self, patience, outcome)
+         self%finished = is_outdone(self, outcome)
+         if (self%finished) return
+         self%descents = most_descents - 1
+      end if
       self%finished = any(outcome%status == [status_ok, status_unbounded, status_high_index, status_aborted]) &
                       .or. self%descent%is_conclusive
       if (self%finished) call keep(self, outcome)
@@ -161,6 +180,16 @@ contains
          self%finished = self%descents == most_descents .or. self%infeasible == most_infeasible
       end if
    end subroutine attempt
+
+   !> Whether a success is worse than a feasible point of an earlier descent.
+   pure logical function is_outdone(self, outcome)
+      type(search_t), intent(in) :: self
+      type(outcome_t), intent(in) :: outcome
+
+      is_outdone = outcome%status == status_ok .and. self%rank == rank_feasible &
+            .and. self%best%objection == no_objection
+      if (is_outdone) is_outdone = outcome%cost - self%merit > clear_loss*(abs(self%merit) + self%descent%sizes%cost)
+   end function is_outdone
 
    subroutine rank_failure(self, outcome)
       type(search_t), intent(inout) :: self
@@ -187,30 +216,86 @@ contains
       call keep(self, outcome)
    end subroutine rank_failure
 
-   !> Symmetry keeps unknowns at a guess of zero whether or not that is a minimum. So try moving those that are still
-   !> at their guess, though no bound is seen to hold them.
+   !> Symmetry, a kink or a flat point keeps unknowns at a guess of zero whether or not that is a minimum. So try moving
+   !> those that are still at their guess, though no bound is seen to hold them: one way, and then the other.
    recursive subroutine leave_saddle(self)
       type(search_t), target, intent(inout) :: self
-      real(wp), dimension(size(self%descent%layout%unknowns)) :: y, values, moved
+      real(wp), dimension(size(self%descent%layout%unknowns)) :: y, values, move
       logical :: still(size(y))
       type(outcome_t) :: second
-      type(start_t) :: start
+      type(start_t) :: starts(2)
+      integer :: k
 
       if (self%description%running_cost == 0 .and. self%description%final_cost == 0) return
-      if (self%iterations >= self%options%max_iterations) return
+      if (size(y) == 0) return
       associate (layout => self%descent%layout, bounds => self%descent%variables)
          y = layout%y_of(self%descent%plan)
          still = abs(y - layout%y_of(layout%guess)) <= unmoved
          if (.not. all(still)) still = still .and. bounds%lower < y .and. y < bounds%upper
          values = layout%values_in(self%descent%plan)
-         moved = merge(nudged(layout%unknowns, values), values, still)
-         if (all(moved == values)) return
-         start = start_at(layout%plan_with(moved), self%descent%start)
+         move = merge(nudged(layout%unknowns, values) - values, 0.0_wp, still)
+         if (all(move == 0)) return
+         starts(1) = start_at(layout%plan_with(values + move), self%descent%start)
+         starts(2) = start_at(layout%plan_with(values - move), self%descent%start)
+         if (all(layout%values_in(layout%plan_with(values - move)) == values)) move = 0
       end associate
       self%first_sites = pack(self%best_sites, self%best_sites%kind == on_path)
-      call pose(self, start, 0)
-      call descend(self, 2*briefly + saddle_patience*min(self%iterations, 10**8), second)
-      if (second%status == status_ok .and. self%best%cost - second%cost <= real_gain*self%descent%sizes%cost) return
-      if (any(second%status == [status_ok, status_unbounded, status_aborted])) call keep(self, second)
+      do k = 1, merge(2, 1, any(move /= 0))
+         if (self%iterations >= self%options%max_iterations) return
+         call pose(self, starts(k), 0)
+         call descend(self, 2*briefly + saddle_patience*min(self%iterations, 10**8), second)
+         if (second%status == status_ok .and. self%best%cost - second%cost <= real_gain*self%descent%sizes%cost) cycle
+         if (any(second%status == [status_ok, status_unbounded, status_aborted])) call keep(self, second)
+         if (any(second%status == [status_ok, status_unbounded]) .or. must_unwind(second%status)) return
+      end do
    end subroutine leave_saddle
+
+   !> A cost that only falls for ever turns too flat to follow, and looks like a minimum. So hold the group that went
+   !> farthest with no bound ahead still farther out, twice, and see whether the cost ever rises.
+   recursive subroutine follow_runaway(self, start)
+      type(search_t), target, intent(inout) :: self
+      type(start_t), intent(in) :: start
+      real(wp), allocatable :: reach(:), values(:)
+      type(outcome_t) :: trials(2)
+      integer :: group, k
+
+      if (self%description%running_cost == 0 .and. self%description%final_cost == 0) return
+      associate (it => self%best_layout%unknowns)
+         reach = merge(self%best_reach, 0.0_wp, .not. is_finite(2*merge(it%upper, it%lower, self%best_values > 0)) &
+                       .and. it%group > 0)
+         where (it%group == lengths_group .and. is_finite(2*self%description%grid%tf_upper)) reach = 0
+         if (.not. any(reach >= far_out)) return
+         group = it(maxloc(reach, 1))%group
+         values = self%best_values
+         do k = 1, size(trials)
+            where (it%group == group) values = farther*values
+            call descend_holding(self, start_at(self%best_layout%plan_with(values), start), group, trials(k))
+            if (trials(k)%status == status_aborted) call keep(self, trials(k))
+            if (trials(k)%status /= status_ok .or. .not. trials(1)%cost < self%best%cost) return
+         end do
+      end associate
+      if (trials(2)%cost - trials(1)%cost < (self%best%cost - trials(1)%cost)/farther**2) then
+         self%best%status = status_unbounded
+         self%best%detail = falls_for_ever
+      else  ! The minimum lies farther out.
+         call pose(self, start_of(trials(1), start), 0)
+         call descend(self, self%options%max_iterations_per_start, trials(2))
+         if (trials(2)%status == status_aborted .or. (trials(2)%status == status_ok .and. &
+                                                      trials(2)%cost < self%best%cost)) call keep(self, trials(2))
+      end if
+   end subroutine follow_runaway
+
+   recursive subroutine descend_holding(self, start, group, outcome)
+      type(search_t), target, intent(inout) :: self
+      type(start_t), intent(in) :: start
+      integer, intent(in) :: group
+      type(outcome_t), intent(out) :: outcome
+      type(start_t) :: warm
+
+      warm = start
+      warm%states = self%best%states  ! So the other unknowns take their scales from their values.
+      call pose(self, warm, 0)
+      call self%descent%layout%hold(group)
+      call descend(self, 2*briefly, outcome)
+   end subroutine descend_holding
 end module dynowrap_dyno_search

@@ -2,9 +2,9 @@
 module dynowrap_dyno_task
    use dynowrap_collocation, only: collocation_points, lobatto_points
    use dynowrap_description, only: constraint_path, description_t, start_t
-   use dynowrap_dyno, only: dyno_t
    use dynowrap_dynamic_problem, only: plan_t
    use dynowrap_dyno_layout, only: layout_t, lift
+   use dynowrap_dyno_riders, only: riding_dyno_t
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
    use dynowrap_monitor, only: monitor_t
@@ -35,7 +35,7 @@ module dynowrap_dyno_task
       type(dyno_options_t) :: options
       type(layout_t) :: layout
       type(variables_t) :: variables  !! Of the layout, at its present scales.
-      type(dyno_t) :: core
+      type(riding_dyno_t) :: core
       real(wp), allocatable :: row_caps(:)  !! On the sizes of the user's rows, from what the judge allows them.
    contains
       procedure :: pose, tune_core, gradients, linearise
@@ -55,6 +55,7 @@ contains
       call self%prepare(description, start, options%accuracy, &
                         min(loosest_rtol, max(options%tolerance, tightest_rtol)), monitor)
       self%row_caps = spread(infinity, 1, description%n_rows)
+      self%core%depths = spread(0.0_wp, 1, description%n_rows)
       self%settings%tolerance = options%tolerance
       self%settings%cost_variation = cost_variation
       self%settings%central = .true.
@@ -156,6 +157,7 @@ contains
 
       call self%tune(rtol)
       self%core%settings = self%settings
+      self%core%widening = self%widening
       self%core%forward%tolerances = self%forward%tolerances
    end subroutine tune_core
 

@@ -52,6 +52,7 @@ module dynowrap_dyno_trials
       real(wp) :: rtol = 0
       logical :: noisy = .false.          !! Whether callbacks need central differences.
       logical :: audited = .false.        !! Whether callbacks are sampled within the steps, as the judge samples them.
+      real(wp) :: widening = 1            !! Of the steps for differences, to see a small part of a large cost.
       logical :: keen = .false.           !! Whether offsets and decays keep their digits.
       type(dyno_settings_t) :: settings   !! Of the latest `tune`.
       type(forward_t) :: forward          !! Of the latest pass.
@@ -150,7 +151,7 @@ contains
          self%forward%tolerances%atol = merge(self%atol*gain, 0.0_wp, self%atol >= 0)
          if (self%keen) self%forward%tolerances%expected = atol_share*[it%state_size, &
                                                                        it%row_size(1 + self%problem%integrand_row)]
-         call self%problem%instant%set_sizes(point, self%sizes%lower, self%sizes%upper, &
+         call self%problem%instant%set_sizes(self%widening*point, self%sizes%lower, self%sizes%upper, &
                                              central=self%noisy .or. it%rtol*it%adjoint_slack < forward_noise)
       end associate
    end subroutine tune

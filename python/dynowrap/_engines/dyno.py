@@ -27,6 +27,7 @@ _DETAILS = (
     "The equality holds at its collocation points, but the controls cannot keep it between them: "
     "raise their `degree` or the number of `intervals`.",
     "They seem to hold only where the states are so large that integration error decides.",
+    "It still falls, ever more slowly, where an unknown that has no bound is held far beyond this point.",
 )
 
 
@@ -62,6 +63,21 @@ class DynoEngine:
         rtol, atol = self._options.rtol or _SIMULATION_RTOL, self._options.atol or 0.0
         _core.problem_simulate(self._description.handle, rtol, atol, self._max_step, *watch.arguments())
         return fetch_outcome(self._description)
+
+    def feasible_point(self, start: Start, watch: Watch) -> Outcome | None:
+        """`start` as it is, if the judge finds that it meets every bound and constraint."""
+        point = self.simulate(start, watch)
+        if point.status != Status.SUCCESS:
+            return None
+        if point.violation > 0:
+            cost = -point.cost if self._formulation.maximize else point.cost
+            _core.problem_judge(
+                self._description.handle, self._options.rtol or _SIMULATION_RTOL, point.grid, point.states.T,
+                point.coefficients.T, point.p, cost, *watch.arguments(),
+            )  # fmt: skip
+            if fetch_outcome(self._description).status != Status.SUCCESS:
+                return None
+        return point
 
     def solve(self, start: Start, watch: Watch) -> Outcome:
         """The whole solve is repeated if its final time passes breakpoints that it was not told of."""

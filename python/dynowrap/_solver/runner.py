@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from dynowrap._base import checks
 from dynowrap._base.failures import outside_stacklevel, surface_exception
@@ -14,6 +15,7 @@ from dynowrap._formulation import Formulation
 from dynowrap._problem import Problem
 from dynowrap._results import Solution
 from dynowrap._solver import endings
+from dynowrap._solver.fallback import fall_back
 from dynowrap._solver.presenter import Presenter
 from dynowrap._trace.function import warn_untraced
 
@@ -66,7 +68,8 @@ class Runner:
         if outcome.status not in _INTERRUPTED and not math.isfinite(outcome.cost + outcome.violation):
             endings.check_start(formulation, start)
         if self._deserves_another_try(outcome):
-            second = self._run("dyno", start, observer, watch)
+            run = partial(self._run, "dyno", observer=observer, watch=watch)
+            second = fall_back(formulation, self.settings.options, start, outcome, watch, run)
             if second.status == Status.SUCCESS:
                 return self.presenter.solution(second, "dyno", self._success)
             if endings.rank(formulation, second) < endings.rank(formulation, outcome):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dynowrap._base import basis, checks, labels
 from dynowrap._base.basis import Array
-from dynowrap._engines import Start
+from dynowrap._engines import Outcome, Start
 from dynowrap._formulation import Formulation, Unknowns
 from dynowrap._formulation.events import warn_of_events_at_start
 from dynowrap._formulation.formulation import initial_at
@@ -88,6 +88,15 @@ def from_solution(formulation: Formulation, earlier: Solution, shift: int) -> St
         x0 = _moved(x0, guess, True)
     warm = details.warm if own else None
     return Start(x0, p, lengths, grid, coefficients, states, states_at, warm, shift, earlier.method)
+
+
+def from_outcome(formulation: Formulation, start: Start, outcome: Outcome) -> Start | None:
+    """The start at the point where a solve from `start` ended; None if it has none."""
+    if not all(np.isfinite(part).all() for part in (outcome.grid, outcome.states, outcome.coefficients, outcome.p)):
+        return None
+    lengths, grid = _grid_like(formulation, outcome.grid)
+    x0, p = _guessed(start.x0, outcome.states[0]), _guessed(start.p, outcome.p)
+    return Start(x0, p, lengths, grid, outcome.coefficients, outcome.states)
 
 
 def _check_match(formulation: Formulation, earlier: Solution) -> None:
