@@ -23,6 +23,8 @@ module dynowrap_dyno
       logical, allocatable :: conflicting(:)  !! (n_constraints) After `status_infeasible`.
       !> Add the cost up from its slopes. They show a part so small that the errors of the rest hide it in the values.
       logical :: by_slopes = .false.
+      !> No trial point may take more steps for each unit of time. Else iterates that creep into a pole take ever more.
+      real(wp) :: densest_steps = huge(1.0_wp)
    contains
       procedure :: optimise
    end type dyno_t
@@ -46,10 +48,12 @@ module dynowrap_dyno
       integer, allocatable :: row(:)
       real(wp), allocatable :: factor(:), limit(:)
       real(wp) :: cost_size = 1
+      integer :: budget = huge(1)  !! Of steps, for the next trial point.
       real(wp), allocatable :: y(:), functionals(:)  !! The latest point evaluated.
       real(wp), allocatable :: accepted_y(:), accepted(:)
       real(wp), allocatable :: accepted_slope(:)  !! With `by_slopes`: the cost's gradient there,
       real(wp) :: accepted_sum = 1, sum = 1       !! and what it adds up to, there and at the latest point.
+      real(wp), allocatable :: slopes(:, :)       !! Of all functionals at the latest point, if that took them.
    contains
       procedure :: values => program_values
       procedure :: gradients => program_gradients
@@ -179,7 +183,12 @@ contains
       integer, intent(out) :: status
 
       self%y = x
+      if (allocated(self%slopes)) deallocate (self%slopes)
       call self%variables%apply(x, self%plan)
+      if (self%core%densest_steps < huge(1.0_wp) .and. allocated(self%accepted_y)) then
+         self%core%forward%step_budget = int(min(self%core%densest_steps*sum(self%plan%lengths) + spare_steps, &
+                                                 real(self%budget, wp)))
+      end if
       call self%core%values(self%problem, self%plan, self%relay, self%functionals, status)
       cost = self%functionals(0)/self%cost_size
       constraints = self%factor*(self%functionals(self%row) - self%limit)
@@ -192,15 +201,14 @@ contains
       real(wp), intent(in) :: x(:)
       real(wp), intent(out) :: cost
       integer, intent(out) :: status
-      real(wp), allocatable :: slopes(:, :)
 
       status = status_ok
       if (allocated(self%accepted_slope)) then
-         allocate (slopes(size(x), 0:self%problem%n_constraints))
+         allocate (self%slopes(size(x), 0:self%problem%n_constraints))
          call self%core%differentiate(self%problem, self%variables, x, self%plan, self%relay, self%functionals, &
-                                      slopes, &
-                                      status)
-         self%sum = self%accepted_sum + sum((self%accepted_slope + slopes(:, 0)/self%cost_size)*(x - self%accepted_y))/2
+                                      self%slopes, status)
+         self%sum = self%accepted_sum &
+                    + sum((self%accepted_slope + self%slopes(:, 0)/self%cost_size)*(x - self%accepted_y))/2
       end if
       cost = self%sum
    end subroutine add_up_slopes
@@ -218,9 +226,14 @@ contains
       if (status /= status_ok) return
       self%accepted_y = x
       self%accepted = self%functionals
-      self%core%forward%step_budget = step_allowance*min(self%core%forward%steps, 10**7) + spare_steps
-      call self%core%differentiate(self%problem, self%variables, x, self%plan, self%relay, self%functionals, &
-                                   by_variables, status)
+      self%budget = step_allowance*min(self%core%forward%steps, 10**7) + spare_steps
+      self%core%forward%step_budget = self%budget
+      if (allocated(self%slopes)) then
+         by_variables(:, :) = self%slopes
+      else
+         call self%core%differentiate(self%problem, self%variables, x, self%plan, self%relay, self%functionals, &
+                                      by_variables, status)
+      end if
       if (status /= status_ok) return
       gradient = by_variables(:, 0)/self%cost_size
       if (self%core%by_slopes) self%accepted_slope = gradient

@@ -91,11 +91,14 @@ def from_solution(formulation: Formulation, earlier: Solution, shift: int) -> St
 
 
 def from_outcome(formulation: Formulation, start: Start, outcome: Outcome) -> Start | None:
-    """The start at the point where a solve from `start` ended; None if it has none."""
+    """The start at the point where a solve from `start` ended; None if it has none, or never left `start`."""
     if not all(np.isfinite(part).all() for part in (outcome.grid, outcome.states, outcome.coefficients, outcome.p)):
         return None
     lengths, grid = _grid_like(formulation, outcome.grid)
     x0, p = _guessed(start.x0, outcome.states[0]), _guessed(start.p, outcome.p)
+    before = start.x0.guess, start.p.guess, start.grid, start.coefficients
+    if all(map(np.array_equal, (x0.guess, p.guess, grid, outcome.coefficients), before)):
+        return None
     return Start(x0, p, lengths, grid, outcome.coefficients, outcome.states)
 
 
