@@ -40,7 +40,6 @@ module dynowrap_dyno_descent
    !> A plain breach that new sites do not bring below this share has slipped past them. After so many, sites ride.
    real(wp), parameter :: slip = 0.9_wp, plain_breach = 1e-3_wp
    integer, parameter :: most_slips = 1
-   real(wp), parameter :: step_growth = 300  !! Times the steps of the guess's rough pass: the most for any trial point.
    integer, parameter :: most_objections = 8  !! Enough for every remedy, and for sites to settle after each.
    real(wp), parameter :: large_offset = 10  !! A cost so many times its variation loses digits in differences.
 
@@ -103,7 +102,6 @@ contains
       end associate
       call find_gaps(self, base, self%gaps)
       call find_first_scales(self, base)
-      self%core%densest_steps = step_growth*base%steps/sum(self%plan%lengths)
       self%first_scales = self%layout%unknowns%scale
       call foresee_keenness(self, base)
       status = mended

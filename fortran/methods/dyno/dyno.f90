@@ -23,8 +23,6 @@ module dynowrap_dyno
       logical, allocatable :: conflicting(:)  !! (n_constraints) After `status_infeasible`.
       !> Add the cost up from its slopes. They show a part so small that the errors of the rest hide it in the values.
       logical :: by_slopes = .false.
-      !> No trial point may take more steps for each unit of time. Else iterates that creep into a pole take ever more.
-      real(wp) :: densest_steps = huge(1.0_wp)
    contains
       procedure :: optimise
    end type dyno_t
@@ -48,7 +46,6 @@ module dynowrap_dyno
       integer, allocatable :: row(:)
       real(wp), allocatable :: factor(:), limit(:)
       real(wp) :: cost_size = 1
-      integer :: budget = huge(1)  !! Of steps, for the next trial point.
       real(wp), allocatable :: y(:), functionals(:)  !! The latest point evaluated.
       real(wp), allocatable :: accepted_y(:), accepted(:)
       real(wp), allocatable :: accepted_slope(:)  !! With `by_slopes`: the cost's gradient there,
@@ -185,10 +182,6 @@ contains
       self%y = x
       if (allocated(self%slopes)) deallocate (self%slopes)
       call self%variables%apply(x, self%plan)
-      if (self%core%densest_steps < huge(1.0_wp) .and. allocated(self%accepted_y)) then
-         self%core%forward%step_budget = int(min(self%core%densest_steps*sum(self%plan%lengths) + spare_steps, &
-                                                 real(self%budget, wp)))
-      end if
       call self%core%values(self%problem, self%plan, self%relay, self%functionals, status)
       cost = self%functionals(0)/self%cost_size
       constraints = self%factor*(self%functionals(self%row) - self%limit)
@@ -226,8 +219,7 @@ contains
       if (status /= status_ok) return
       self%accepted_y = x
       self%accepted = self%functionals
-      self%budget = step_allowance*min(self%core%forward%steps, 10**7) + spare_steps
-      self%core%forward%step_budget = self%budget
+      self%core%forward%step_budget = step_allowance*min(self%core%forward%steps, 10**7) + spare_steps
       if (allocated(self%slopes)) then
          by_variables(:, :) = self%slopes
       else

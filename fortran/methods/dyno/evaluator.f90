@@ -7,17 +7,21 @@ module dynowrap_dyno_evaluator
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
-   use dynowrap_status, only: status_ok, must_unwind
+   use dynowrap_status, only: status_ok, status_integration_failed, must_unwind
    implicit none (type, external)
    private
 
    real(wp), parameter :: steepest = 1e20_wp  !! A scaled slope past this stands for an infinite one.
+   integer, parameter :: least_growth = 3, least_spare = 100  !! On the steps of the last pass that succeeded.
 
    type, public :: evaluator_t
       type(dyno_settings_t) :: settings
       type(dyno_counters_t) :: counters
       real(wp) :: failure_time = not_a_number  !! How far the last pass that failed came.
       real(wp) :: widening = 1                 !! Of the steps for differences.
+      !> Halve the budget of steps after each pass that fails. Beside a pole most do, and each would use all of it.
+      logical :: is_impatient = .false.
+      integer, private :: usual_steps = 0
       type(forward_t) :: forward               !! The last pass.
    contains
       procedure :: values, gradients, differentiate
@@ -35,6 +39,11 @@ contains
 
       call self%forward%run(problem, plan, self%settings, self%counters, monitor, functionals, status, observer)
       if (status /= status_ok) self%failure_time = self%forward%t
+      if (status == status_ok) self%usual_steps = min(self%forward%steps, 10**8)
+      if (status == status_integration_failed .and. self%is_impatient) then
+         self%forward%step_budget = min(self%forward%step_budget, &
+                                        max(self%forward%steps/2, least_growth*self%usual_steps + least_spare))
+      end if
       call count_calls(self)
    end subroutine values
 

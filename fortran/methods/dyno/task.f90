@@ -157,6 +157,8 @@ contains
 
       call self%tune(rtol)
       self%core%settings = self%settings
+      self%core%is_impatient = .true.
+      self%core%forward%step_budget = huge(1)
       self%core%widening = self%widening
       self%core%forward%tolerances = self%forward%tolerances
    end subroutine tune_core

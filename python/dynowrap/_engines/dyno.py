@@ -13,14 +13,13 @@ from dynowrap._engines.protocol import Options, Outcome, Start
 from dynowrap._formulation import Formulation
 from dynowrap._formulation.description import Description
 from dynowrap._trace.function import Function
-from dynowrap._trace.record import Op
+from dynowrap._trace.record import JUMPS, Op
 
 _MAX_UNKNOWNS, _MAX_ROWS = 3000, 10000
 _TOLERANCE, _SIMULATION_RTOL = 1e-9, 1e-10
 _ITERATIONS, _ITERATIONS_PER_START = 3000, 2000  # By default, one start leaves some for the next.
 _LOOK_AHEAD = 4  # Times the horizon, when breakpoints are sought anew, so that few repeats are needed.
-_JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
-_KINKS = (*_JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT)
+_KINKS = (*JUMPS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT)
 _UNFINISHED = (Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STOPPED, Status.TOO_LARGE, Status.UNBOUNDED)
 _DETAILS = (
     "The path constraints still did not hold between the points at which they were enforced.",
@@ -40,7 +39,7 @@ class DynoEngine:
         self._rtol, self._atol = options.rtol or math.nan, math.nan if options.atol is None else options.atol
         self._max_step = options.max_step or math.inf
         integrands = [rows.function for rows in f.constraints if rows.kind == "integral"]
-        self._may_jump = _may_use([f.dynamics, f.running_cost, *integrands], _JUMPS)
+        self._may_jump = _may_use([f.dynamics, f.running_cost, *integrands], JUMPS)
         self._may_kink = _may_use(f.functions, _KINKS)
 
     @staticmethod
