@@ -86,7 +86,8 @@ contains
          call hear(trial, start, answer, rtol, .false., anchors)
          trial%hearing%settings%shortcut = 0
          if (trial%status == status_ok) then
-            if (trial%objection%kind /= no_objection .or. trial%hearing%needs_keenness()) then
+            if (trial%objection%kind /= no_objection .or. trial%hearing%needs_keenness() &
+                .or. trial%hearing%was_overrated()) then
                if (trial%objection%kind /= no_objection) rtol = max(rtol/second_lead, least)
                call hear(trial, start, answer, rtol, .true., anchors)
             end if

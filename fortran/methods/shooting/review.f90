@@ -12,7 +12,6 @@ module dynowrap_shooting_review
                                            has_turned_stiff, hold_decays, hold_lengths, step_errors
    use dynowrap_shooting_simulation, only: choose_scheme, node_limit
    use dynowrap_shooting_switches, only: switches_t
-   use dynowrap_staged_constants, only: loosening
    use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok, status_stalled
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
@@ -65,7 +64,7 @@ contains
          if (status /= status_ok) return
          if (in_full) then
             self%paths = check_paths(program, min(problem%scales%rows, problem%scales%row_caps), self%settings%rtol, &
-                                     loosening*problem%scales%rows)
+                                     problem%loosening*problem%scales%rows)
          end if
          if (in_full .and. self%paths%cuts%n > 0) then
             changed = .true.
@@ -127,7 +126,8 @@ contains
       self%cost_correction = 0
       do round = 1, merge(max_cuts_in_a_row, 1, in_full .and. .not. retraces)
          allowed = allowed_errors(program, self%optimiser%problem, rtol, self%settings%atol)
-         errors = step_errors(program)
+         if (allocated(errors)) deallocate (errors)
+         allocate (errors, source=step_errors(program))
          ratios = error_ratios(program, self%optimiser%problem, errors, allowed, rtol, in_full .and. .not. changed)
          if (retraces .and. self%has_proven_mesh .and. any(ratios > 1)) call spare_steps(self, program, allowed, ratios)
          if (self%keen .and. in_full) call hold_decays(self%optimiser%problem, errors, rtol, ratios)

@@ -160,6 +160,7 @@ contains
       attempt%settings = settings
       attempt%reviews_early = iterations > settings%earlier_iterations
       attempt%optimiser%tolerance = settings%tolerance
+      attempt%optimiser%problem%loosening = min(attempt%optimiser%problem%loosening, settings%tolerance)
       attempt%optimiser%iterations = iterations
       call begin(attempt, self%program, guess, source, monitor, result%failure, result%status)
       iterated = result%status == status_ok

@@ -2,7 +2,7 @@
 module dynowrap_barrier_problem
    use dynowrap_kinds, only: wp
    use dynowrap_scales, only: scales_t
-   use dynowrap_staged_constants, only: clearance, loosening
+   use dynowrap_staged_constants, only: clearance, usual_loosening
    use dynowrap_staged_program, only: point_t, staged_program_t
    implicit none (type, external)
    private
@@ -17,6 +17,7 @@ module dynowrap_barrier_problem
       type(scales_t) :: scales
       real(wp), allocatable :: constraint_sizes(:)
       real(wp) :: mu = 0
+      real(wp) :: loosening = usual_loosening
       logical :: restoring = .false.
       real(wp) :: elasticity = 1  !! The squared relative residual that costs one half.
    contains
@@ -87,7 +88,7 @@ contains
 
       associate (first => program%constraints%n_bounds + 1, last => program%constraints%n_inequalities)
          values = point%g - point%slacks
-         values(first:last) = values(first:last) + loosening*self%constraint_sizes(first:last)
+         values(first:last) = values(first:last) + self%loosening*self%constraint_sizes(first:last)
       end associate
    end subroutine residuals
 

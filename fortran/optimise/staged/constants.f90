@@ -26,7 +26,8 @@ module dynowrap_staged_constants
    real(wp), parameter :: most_left = 0.01_wp, least_left = 1.0e-6_wp
    real(wp), parameter :: kappa_sigma = 1.0e10_wp  !! How far a multiplier may stray from mu/slack.
    real(wp), parameter :: kappa_1 = 1.0e-2_wp      !! A new slack is at least this, or the gap if that is less.
-   real(wp), parameter :: loosening = 1.0e-9_wp    !! Of inequalities other than bounds, so that they have an interior.
+   !> Of inequalities other than bounds, so that they have an interior. A tighter tolerance takes its place.
+   real(wp), parameter :: usual_loosening = 1.0e-9_wp
 
    ! The filter (section 2.3). theta is the infeasibility, and phi the cost with the barrier.
    real(wp), parameter :: gamma_theta = 1.0e-5_wp, gamma_phi = 1.0e-5_wp  !! The least progress in either that counts.
