@@ -2,11 +2,12 @@
 module dynowrap_fit_strategy
    use dynowrap_fit_diagnosis, only: looks_wrong, poor_share, unexplained_share
    use dynowrap_fit_objective, only: linearisation_t
-   use dynowrap_fit_response, only: recipe_t, tightest_rtol
+   use dynowrap_fit_response, only: recipe_t
    use dynowrap_fit_search, only: point_t, search_t, route_growing_horizon, route_multiple_shooting, &
                                   route_rescaled_guess, route_single_shooting, same_cost, usual_iterations
    use dynowrap_fit_segments, only: chain_t
    use dynowrap_fit_starts, only: grow_horizon, rescale_guess
+   use dynowrap_fit_verdict, only: judge_predictions, verdict_t
    use dynowrap_grace, only: grace_monitor_t
    use dynowrap_kinds, only: wp, infinity
    use dynowrap_status, only: status_ok, status_aborted, status_integration_failed, status_max_iterations, &
@@ -25,16 +26,13 @@ module dynowrap_fit_strategy
    real(wp), parameter :: faint_effect = 1e-4_wp     !! Of the data's size, when an unknown changes by its own.
    !> Differences need a tight integration, and then agree with right sensitivities to far better than this share.
    real(wp), parameter :: difference_rtol = 1e-10_wp, disagreement = 1e-2_wp
-   !> The residuals may change under a tighter integration by so many times its noise, or by this share of one of them.
-   real(wp), parameter :: allowed_noises = 10, allowed_share = 0.01_wp
    real(wp), parameter :: deep_floor = 1e-24_wp  !! For data that weigh a state after its decay, as a logarithm does.
-   real(wp), parameter :: looser = 5  !! Where rounding forbids a tighter tolerance, a looser one bounds the error too.
    !> Segments replace a fit that failed if they cost about as little, and one that converged only if far less.
    real(wp), parameter :: to_beat_a_failure = 1.01_wp, to_beat_a_minimum = 0.5_wp
 
    !> `run` leaves the answer in `best` and `local`.
    type, extends(search_t), public :: fit_strategy_t
-      logical :: unsettled = .false.  !! A result: the residuals change with the tolerance even at its tightest.
+      type(verdict_t) :: objection  !! A result: where the replay differs even at the tightest tolerance, if it does.
       type(chain_t), private :: chain
       integer, private :: method = method_auto
       logical, private :: content = .false., smooth = .true., satisfied = .false.
@@ -56,10 +54,12 @@ contains
          self%slack = kink_slack/max(self%objective%measurements() - size(self%guess), fewest_freedoms)
       end if
       self%slack = max(self%slack, self%tolerance)
-      if (self%method /= method_multiple_shooting) call take(self, route_single_shooting)
-      if (self%method /= method_single_shooting) call fall_back(self)
-      if (self%best%status == status_max_iterations) call self%resume(iterations_for_the_best)
-      call verify(self)
+      call explore(self)
+      ! Routes that were taken blind to a pulse or a small motion say nothing of where the minimum is.
+      if (self%objective%recipe%audited .and. self%objection%experiment == 0) then
+         call assess(self)
+         if (.not. self%satisfied) call explore(self)
+      end if
       if (self%method /= method_single_shooting .and. .not. self%content) call stay_in_segments(self)
       if (self%interruption == status_ok) return
       self%best%status = self%interruption
@@ -67,6 +67,15 @@ contains
       if (self%interruption == status_aborted) return
       call self%objective%linearise(self%best%x, self%objective%recipe, .false., grace, self%local)
    end subroutine run
+
+   recursive subroutine explore(self)
+      type(fit_strategy_t), intent(inout) :: self
+
+      if (self%method /= method_multiple_shooting) call take(self, route_single_shooting)
+      if (self%method /= method_single_shooting) call fall_back(self)
+      if (self%best%status == status_max_iterations) call self%resume(iterations_for_the_best)
+      call verify(self)
+   end subroutine explore
 
    !> Descend from the start that a route finds. `again` tells that it led to the minimum that was known.
    recursive subroutine take(self, route, again)
@@ -121,7 +130,7 @@ contains
       integer :: routes(3), k
       logical :: again
 
-      call judge(self)
+      call assess(self)
       if (self%satisfied) return
       routes = [route_multiple_shooting, route_growing_horizon, route_rescaled_guess]
       ! Noise can put a node on the wrong side of an event.
@@ -131,7 +140,7 @@ contains
       if (is_on_a_plateau(self)) routes = cshift(routes, -1)
       do k = 1, size(routes)
          call take(self, routes(k), again)
-         call judge(self)
+         call assess(self)
          if (self%satisfied .or. self%interruption /= status_ok) return
          ! When two routes lead to one fair minimum, the model is at fault and not the search.
          if (again) again = unexplained_share(self%objective, self%local) < poor_share
@@ -140,14 +149,14 @@ contains
       if (self%best%cost == infinity .and. self%method /= method_auto) call take(self, route_single_shooting)
    end subroutine fall_back
 
-   recursive subroutine judge(self)
+   recursive subroutine assess(self)
       type(fit_strategy_t), intent(inout) :: self
 
       self%satisfied = self%best%status == status_ok
       if (.not. self%satisfied .or. self%content) return
       call self%examine()
       self%satisfied = .not. looks_wrong(self%objective, self%local)
-   end subroutine judge
+   end subroutine assess
 
    !> Whether no parameter has a say, as when the model is far faster than the data.
    recursive logical function is_on_a_plateau(self) result(flat)
@@ -161,13 +170,14 @@ contains
                  .or. .not. self%objective%unknowns%is_parameter)
    end function is_on_a_plateau
 
-   !> Integrate again more tightly, and go on from there if that changes the residuals or the search stalled.
-   !> The recipe tightens twice; then, unless the user set `atol`, it starts again with a deep floor.
+   !> Have the best point judged. After an objection or a stall, go on from there with what the replay had: the audit,
+   !> keen tolerances and a tighter recipe. That tightens twice; then, unless the user set `atol`, it starts again with
+   !> a deep floor.
    recursive subroutine verify(self)
       type(fit_strategy_t), intent(inout) :: self
       type(recipe_t) :: recipes(5)
+      type(verdict_t) :: verdict
       integer :: k
-      logical :: accurate
 
       recipes = self%objective%recipe
       recipes(4)%floor = deep_floor
@@ -177,37 +187,20 @@ contains
       do k = 1, merge(3, 5, recipes(1)%atol > 0)
          self%objective%recipe = recipes(k)
          if (k > 1) call self%resume(usual_iterations)
+         if (k > 1) call check_derivatives(self)
+         recipes%by_differences = self%objective%recipe%by_differences
          call self%examine()
          if (self%best%status == status_ok) self%best%status = self%local%status
          if (all(self%best%status /= [status_ok, status_stalled]) .or. self%local%status /= status_ok) return
-         call confirm(self, recipes(k), accurate)
-         if (accurate .and. (self%best%status == status_ok .or. k > 1)) return
+         call judge_predictions(self%search_t, k > 1, verdict)
+         if (verdict%upheld .and. (self%best%status == status_ok .or. k > 1)) return
+         if (verdict%upheld) cycle
+         recipes%audited = .true.
+         recipes%keen = verdict%keen
       end do
       self%best%status = status_integration_failed
-      self%unsettled = .true.
+      self%objection = verdict
    end subroutine verify
-
-   !> Whether another tolerance gives the same residuals. A tighter one's then take their place.
-   recursive subroutine confirm(self, recipe, accurate)
-      type(fit_strategy_t), intent(inout) :: self
-      type(recipe_t), value :: recipe
-      logical, intent(out) :: accurate
-      type(linearisation_t) :: check
-      logical :: tighter
-
-      check = self%linearise(self%best%x, recipe%tighter(), differentiate=.false.)
-      tighter = check%status == status_ok .and. recipe%rtol > tightest_rtol
-      recipe%rtol = looser*recipe%rtol
-      recipe%atol = looser*recipe%atol
-      if (.not. tighter) check = self%linearise(self%best%x, recipe, differentiate=.false.)
-      accurate = check%status == status_ok
-      if (.not. accurate) return
-      accurate = norm2(check%residuals - self%local%residuals) &
-                 <= max(allowed_noises*self%noise(), allowed_share*sqrt(self%best%cost/size(check%residuals)))
-      if (.not. (accurate .and. tighter)) return
-      call move_alloc(self%local%jacobian, check%jacobian)
-      self%local = check
-   end subroutine confirm
 
    !> An unstable or chaotic model may meet the data although no single integration can follow it that far.
    recursive subroutine stay_in_segments(self)
@@ -225,6 +218,6 @@ contains
       self%objective = self%chain%objective
       self%best = self%chain%point
       self%local = local
-      self%unsettled = .false.
+      self%objection = verdict_t()
    end subroutine stay_in_segments
 end module dynowrap_fit_strategy

@@ -160,6 +160,9 @@ def fit_new(
     floor: float,
     by_differences: SupportsIndex,
     stiffness: float,
+    keen: SupportsIndex,
+    audited: SupportsIndex,
+    max_step: float,
 ) -> int: ...
 def fit_nodes(
     handle: SupportsIndex,
@@ -200,7 +203,7 @@ def fit_search(
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[NDArray[np.float64], int, int, int, int, float, float, float, int, float]: ...
+) -> tuple[NDArray[np.float64], int, int, int, int, float, float, float, float, int, float, int, int]: ...
 def fit_set_experiment(
     handle: SupportsIndex,
     which: SupportsIndex,
@@ -487,6 +490,13 @@ def seek_solve(
     time_left: float,
     quiet_time: float,
 ) -> None: ...
+def shooting_describe(
+    handle: SupportsIndex,
+    problem: SupportsIndex,
+    before_states: SupportsIndex,
+    entries: ArrayLike,
+    rows: ArrayLike,
+) -> None: ...
 def shooting_fetch(
     handle: SupportsIndex,
     n: SupportsIndex,
@@ -553,11 +563,12 @@ def shooting_solve(
     tol: float,
     rtol: float,
     atol: float,
+    max_step: float,
     max_iterations: SupportsIndex,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[int, int, int, float, float, float, int, int, int, int]: ...
+) -> tuple[int, int, int, float, float, float, int, int, int, int, int]: ...
 def sqp_minimize(
     callable: SupportsIndex,
     guess: ArrayLike,

@@ -30,11 +30,12 @@ contains
 
    !> The problem's description is copied, and its models must outlive the fit.
    subroutine fit_new(problem, observe, experiments, n, x, lower, upper, logarithmic, is_parameter, signal, has_sigma, &
-                      loss, f_scale, rtol, atol, floor, by_differences, stiffness, handle) bind(c)
+                      loss, f_scale, rtol, atol, floor, by_differences, stiffness, keen, audited, max_step, &
+                      handle) bind(c)
       integer(c_int64_t), intent(in) :: problem
       integer(c_int), intent(in) :: observe, experiments, n, loss
-      real(c_double), intent(in) :: x(n), lower(n), upper(n), signal, f_scale, rtol, atol, floor, stiffness
-      logical(c_bool), intent(in) :: logarithmic(n), is_parameter(n), has_sigma, by_differences
+      real(c_double), intent(in) :: x(n), lower(n), upper(n), signal, f_scale, rtol, atol, floor, stiffness, max_step
+      logical(c_bool), intent(in) :: logarithmic(n), is_parameter(n), has_sigma, by_differences, keen, audited
       integer(c_int64_t), intent(out) :: handle
       type(held_problem_t), pointer :: held
       type(held_fit_t), pointer :: fit
@@ -46,7 +47,8 @@ contains
       fit%monitor => fit%host
       fit%guess = x
       fit%best%x = x
-      fit%asked = recipe_t(rtol, atol, floor, logical(by_differences), stiffness)
+      fit%asked = recipe_t(rtol, atol, floor, logical(by_differences), stiffness, logical(keen), logical(audited), &
+                           min(max_step, huge(max_step)))
       fit%objective%simulator => fit%simulator
       fit%objective%unknowns = fit_unknowns_t(merge(0*x, abs(x), logarithmic), lower, upper)
       fit%objective%unknowns%logarithmic = logarithmic
@@ -110,15 +112,15 @@ contains
 
    !> The last results are the recipe that the search ended with.
    recursive subroutine fit_search(handle, n, method, content, smooth, tolerance, max_iterations, observer, time_left, &
-                                   quiet_time, x, status, iterations, route, unsettled, rtol, atol, floor, &
-                                   by_differences, stiffness) bind(c)
+                                   quiet_time, x, status, iterations, route, disputed, disputed_time, rtol, atol, &
+                                   floor, by_differences, stiffness, keen, audited) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: n, method, max_iterations
       logical(c_bool), intent(in) :: content, smooth
       real(c_double), intent(in) :: tolerance, time_left, quiet_time
-      real(c_double), intent(out) :: x(n), rtol, atol, floor, stiffness
-      integer(c_int), intent(out) :: status, iterations, route
-      logical(c_bool), intent(out) :: unsettled, by_differences
+      real(c_double), intent(out) :: x(n), disputed_time, rtol, atol, floor, stiffness
+      integer(c_int), intent(out) :: status, iterations, route, disputed
+      logical(c_bool), intent(out) :: by_differences, keen, audited
       type(held_fit_t), pointer :: fit
 
       fit => fit_at(handle)
@@ -130,12 +132,15 @@ contains
       status = fit%best%status
       iterations = fit%iterations
       route = fit%best%route
-      unsettled = fit%unsettled
+      disputed = fit%objection%experiment
+      disputed_time = fit%objection%time
       rtol = fit%objective%recipe%rtol
       atol = fit%objective%recipe%atol
       floor = fit%objective%recipe%floor
       by_differences = fit%objective%recipe%by_differences
       stiffness = fit%objective%recipe%stiffness
+      keen = fit%objective%recipe%keen
+      audited = fit%objective%recipe%audited
    end subroutine fit_search
 
    recursive subroutine fit_evaluate(handle, differentiate, observer, time_left, quiet_time) bind(c)

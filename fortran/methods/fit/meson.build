@@ -5,6 +5,7 @@ core_sources += files(
   'profile.f90',
   'response.f90',
   'search.f90',
+  'verdict.f90',
   'segments.f90',
   'starts.f90',
 )

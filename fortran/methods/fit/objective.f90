@@ -30,7 +30,7 @@ module dynowrap_fit_objective
       type(fit_unknowns_t) :: unknowns
       type(loss_t) :: loss
       type(recipe_t) :: recipe
-      real(wp) :: signal = 0           !! The norm of the weighted data.
+      real(wp) :: signal = 0           !! The norm of the weighted data, without any large offset.
       logical :: has_sigma = .false.   !! Whether the weights are the user's standard deviations.
       type(response_t), allocatable, private :: responses(:)  !! Of the last `evaluate`,
       real(wp), allocatable, private :: responded_at(:)       !! if it went well, at this point

@@ -4,6 +4,7 @@ module dynowrap_fit_response
    use dynowrap_dynamic_problem, only: mark_t, plan_t
    use dynowrap_fit_experiment, only: experiment_t, fit_unknowns_t, union, values_of
    use dynowrap_flow_forward, only: forward_t
+   use dynowrap_flow_guard, only: audit_parts
    use dynowrap_flow_marks, only: count_up_to
    use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_none
    use dynowrap_formulated, only: formulated_t
@@ -23,12 +24,17 @@ module dynowrap_fit_response
    !> Times the cube root of rtol, which balances a central difference's errors; less, since fits are often sensitive.
    real(wp), parameter :: difference_share = 0.1_wp
    integer, parameter :: most_steps_on_a_piece = 500000  !! A second or so; more means a blow-up or a wild guess.
+   real(wp), parameter :: early_share = 0.01_wp  !! Of its first measurement: the keen size of what starts at zero.
+   real(wp), parameter :: many_digits = 1e-4_wp  !! An offset that takes this much from a state, or a decay twice.
 
    !> How the cost and its derivatives are computed.
    type, public :: recipe_t
       real(wp) :: rtol, atol, floor         !! As for the flow's `tolerances_t`.
       logical :: by_differences             !! Of whole trajectories, for a model that jumps where no event says so.
       real(wp) :: stiffness                 !! The weight of a mismatch between segments as large as the state.
+      logical :: keen = .false.             !! Whether offsets and decays keep their digits.
+      logical :: audited = .false.          !! Whether callbacks are sampled densely within each step.
+      real(wp) :: max_step = huge(1.0_wp)
       integer :: most_steps = 4*most_steps_on_a_piece  !! In one experiment.
    contains
       procedure :: tighter, rough, integrates_as
@@ -38,6 +44,7 @@ module dynowrap_fit_response
    type, public :: response_t
       integer :: status = status_ok, steps = 0
       real(wp) :: reached = 0                     !! How far the integration got.
+      logical :: needs_keenness = .false.         !! Whether an offset or a decay hid many of a state's digits.
       real(wp), allocatable :: samples(:, :, :)   !! (outputs, 0:, times) NaN after a failure.
       real(wp), allocatable :: states(:, :, :)    !! (states, 0:, 0:) At the start, then at the end of each segment.
    end type response_t
@@ -72,7 +79,8 @@ contains
       class(recipe_t), intent(in) :: self, other
 
       integrates_as = self%rtol == other%rtol .and. self%atol == other%atol .and. self%floor == other%floor &
-                      .and. (self%by_differences .eqv. other%by_differences)
+                      .and. (self%by_differences .eqv. other%by_differences) .and. (self%keen .eqv. other%keen) &
+                      .and. (self%audited .eqv. other%audited)
    end function integrates_as
 
    recursive subroutine respond(self, data, unknowns, recipe, differentiate, monitor, response)
@@ -171,7 +179,8 @@ contains
       associate (it => self%flow%tolerances, least => merge(tightest_differenced, tightest_traced, self%problem%costly))
          it%floor = recipe%floor
          it%atol = recipe%atol
-         it%expected = data%sizes
+         it%keen = recipe%keen
+         it%expected = merge(early_share, 1.0_wp, recipe%keen)*data%sizes
          it%sensitivity_rtol = min(max(sensitivity_slack*recipe%rtol, least), loosest_sensitivity)
       end associate
       self%flow%step_budget = recipe%most_steps
@@ -198,12 +207,11 @@ contains
       integer :: i
 
       associate (flow => self%flow, status => response%status, rows => size(data%times), last => self%plan%unknowns)
-         call flow%run(self%problem, self%plan, dyno_settings_t(rtol=recipe%rtol, max_steps=most_steps_on_a_piece, &
-                       following=.true., interpolation=interpolation_none, integrator=integrator_automatic), &
-                       counters, monitor, no_cost, status)
+         call flow%run(self%problem, self%plan, settings_of(recipe, data%span), counters, monitor, no_cost, status)
          response%steps = flow%steps
          response%reached = flow%t
          if (status /= status_ok) return
+         response%needs_keenness = hides_digits(flow%samples%x(:self%description%n_states, :), start=rows + 1)
          flow%samples%t(:rows) = data%times  ! Free of rounding, for a function that steps at one of them.
          if (self%observe == 0 .and. self%description%n_algebraic == 0) then
             response%samples(:, 0, :) = flow%samples%x(:, :rows)
@@ -222,6 +230,31 @@ contains
          response%states(:self%description%n_states, 1:last, :) = flow%samples%dx(:, :, rows + 1:)
       end associate
    end subroutine integrate
+
+   pure type(dyno_settings_t) function settings_of(recipe, span) result(settings)
+      type(recipe_t), intent(in) :: recipe
+      real(wp), intent(in) :: span(2)
+
+      settings = dyno_settings_t(rtol=recipe%rtol, max_steps=most_steps_on_a_piece, max_step=recipe%max_step, &
+                                 following=.true., interpolation=interpolation_none, integrator=integrator_automatic)
+      if (recipe%audited) settings%audit = max((span(2) - span(1))/audit_parts, 4*maxval(spacing(span)))
+   end function settings_of
+
+   !> Whether some state moved little beside its offset, or fell far below an earlier value.
+   pure logical function hides_digits(x, start) result(hides)
+      real(wp), intent(in) :: x(:, :)  !! The states at the marks. Those before `start` are in the order of time.
+      integer, intent(in) :: start
+      real(wp) :: peak(size(x, 1)), motion(size(x, 1))
+      integer :: k
+
+      motion = maxval(x, 2) - minval(x, 2)
+      peak = abs(x(:, start))
+      hides = any(motion > 0 .and. motion < many_digits*peak)
+      do k = 1, start - 1
+         hides = hides .or. any(abs(x(:, k)) < many_digits**2*peak)
+         peak = max(peak, abs(x(:, k)))
+      end do
+   end function hides_digits
 
    !> Central differences along each of the plan's seeds, within the bounds.
    recursive subroutine difference(self, data, unknowns, columns, recipe, monitor, response)

@@ -46,19 +46,23 @@ class Fitter:
         callback: Callable[[Progress], object] | None = None,
         progress: bool | None = None,
         verbose: bool = False,
+        max_step: float | None = None,
     ) -> None:
         for name, value, allowed in (("loss", loss, LOSSES), ("method", method, METHODS)):
             if not isinstance(value, str) or value not in allowed:
                 raise ValueError(f"`{name}` must be one of {list(allowed)}; got {checks.show(value)}.")
         self._settings = settings = checked_settings(
-            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose
+            method, tol, rtol, atol, max_iterations, time_limit, compile, callback, progress, verbose, max_step
         )
         self.time_limit, self.callback, options = settings.time_limit, callback, settings.options
         scale = checks.positive(f_scale, "f_scale")
-        self._recipe = Recipe(LOSSES.index(loss), scale, options.rtol or DEFAULT_RTOL, options.atol or 0.0)
         self._data = as_experiments(data)
         functions: list[Function] = []
         self.study = study = Study(problem, self._data, observe, settings.compile, functions)
+        self._recipe = Recipe(
+            LOSSES.index(loss), scale, options.rtol or DEFAULT_RTOL, options.atol or 0.0, keen=study.has_offset,
+            max_step=options.max_step or math.inf,
+        )  # fmt: skip
         self._absolute = study.has_sigma if absolute_sigma is None else checks.flag(absolute_sigma, "absolute_sigma")
         # The user's functions may not pickle, so they are kept only if a rerun could need them.
         self._guarded = [function for function in functions if function.guarded]
@@ -135,7 +139,7 @@ def fit(
     rtol : float, default 1e-8
     atol : float, optional
         Tolerances of the integration. By default `atol` follows the size of each state.
-    max_iterations, time_limit, compile, callback, progress, verbose
+    max_step, max_iterations, time_limit, compile, callback, progress, verbose
         As for `Solver`.
 
     Returns

@@ -9,7 +9,7 @@ from dynowrap._fit.search import Finding
 from dynowrap._fit.study import Study
 from dynowrap._fit.uncertainty import Uncertainty
 
-_UNSETTLED = "The residuals still change with the tolerance at its tightest, as they do in a chaotic model."
+_UNSETTLED = "The residuals still change with the tolerance at its tightest, as they do in a chaotic model; most{}."
 # A chi-square above twice its degrees of freedom, plus this for when they are few, is no longer chance.
 _SPARE_CHI_SQUARE = 20
 _REMEDIES = {
@@ -29,10 +29,15 @@ def message(study: Study, finding: Finding, uncertainty: Uncertainty) -> str:
             cause = f"At these values the model does not respond to {_listed(study.names)}"
         for i, response in enumerate(finding.local.responses):
             if response.status == finding.status != Status.TIME_LIMIT:
-                cause += f" at t = {response.reached:.6g}" + (f" in experiment {i}" if len(study.runs) > 1 else "")
+                cause += _place(study, i, response.reached)
                 break
-        return " ".join([cause + ".", *[_UNSETTLED] * finding.unsettled, _REMEDIES.get(finding.status, remedy)])
+        unsettled = [_UNSETTLED.format(_place(study, *finding.disputed))] if finding.disputed else []
+        return " ".join([cause + ".", *unsettled, _REMEDIES.get(finding.status, remedy)])
     return " ".join(["Found a local minimum of the cost.", *_caveats(study, finding, uncertainty)])
+
+
+def _place(study: Study, experiment: int, time: float) -> str:
+    return f" at t = {time:.6g}" + (f" in experiment {experiment}" if len(study.runs) > 1 else "")
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -37,6 +37,9 @@ class Recipe(NamedTuple):
     floor: float = 0.1  # Of a state's peak. Smaller values hardly count in a sum of squares, so get no more digits.
     by_differences: bool = False
     stiffness: float = 0.0
+    keen: bool = False
+    audited: bool = False
+    max_step: float = np.inf
 
 
 class Response(NamedTuple):
@@ -82,7 +85,7 @@ class Finding(NamedTuple):
     status: Status
     iterations: int = 0
     route: int = 0
-    unsettled: bool = False
+    disputed: tuple[int, float] | None = None  # The experiment and the time at which the replay differs most.
 
 
 class Search:
@@ -144,10 +147,12 @@ class Search:
     def run(self, method: str, options: Options, content: bool, watch: Watch) -> Finding:
         study, runs, _, recipe = self._start
         tol, most = options.tol or _DEFAULT_TOL, _NO_LIMIT if options.max_iterations is None else options.max_iterations
-        x, status, iterations, route, unsettled, rtol, atol, floor, by_differences, stiffness = _core.fit_search(
+        x, status, iterations, route, disputed, time, *ended_with = _core.fit_search(
             self.handle, len(study.names), METHODS.index(method), content, study.smooth, tol, most, *watch.arguments()
         )
-        recipe = Recipe(recipe.loss, recipe.f_scale, rtol, atol, floor, bool(by_differences), stiffness)
+        rtol, atol, floor, by_differences, stiffness, keen, audited = ended_with
+        recipe = recipe._replace(rtol=rtol, atol=atol, floor=floor, stiffness=stiffness)
+        recipe = recipe._replace(by_differences=bool(by_differences), keen=bool(keen), audited=bool(audited))
         local = self._local()
         runs = list(runs)
         for i, response in enumerate(local.responses):
@@ -155,7 +160,7 @@ class Search:
                 times, states = _core.fit_nodes(self.handle, i + 1, study.n - study.algebraic, response.cuts)
                 runs[i] = runs[i]._replace(nodes=Nodes(times, states.T))
         model = FittedModel(study, runs, x, recipe)
-        return Finding(model, local, Status(status), iterations, route, bool(unsettled))
+        return Finding(model, local, Status(status), iterations, route, (disputed - 1, time) if disputed else None)
 
     def evaluate(self, watch: Watch, differentiate: bool = False) -> Local:
         _core.fit_evaluate(self.handle, differentiate, *watch.arguments())

@@ -12,6 +12,7 @@ from dynowrap._base import checks, limits
 from dynowrap._fit.experiment import Experiment
 from dynowrap._fit.ledger import Group, Ledger, Slots
 from dynowrap._fit.schedule import Schedule, on_steps, schedule_of
+from dynowrap._formulation.events import warn_of_events_at_start
 from dynowrap._formulation.formulation import Formulation, numbered
 from dynowrap._formulation.unknowns import unknowns
 from dynowrap._io.table.cells import fold, without_unit
@@ -19,12 +20,13 @@ from dynowrap._problem import Problem
 from dynowrap._problem.problem import check_states
 from dynowrap._trace.function import Function
 from dynowrap._trace.model import Vector
-from dynowrap._trace.record import Op, Record
+from dynowrap._trace.record import JUMPS, Record
 
 MAX_UNKNOWNS = 2_000
 MAX_SENSITIVITIES = 100_000_000  # Measurements times unknowns.
 _STEPPER_COPIES = 30  # Of the states and their derivatives, as stages and dense output.
-_STEPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)
+_MANY_DIGITS = 1e-4  # A motion below this share of its offset would lose half of the default tolerance's digits.
+_OFFSET_NOISE = 1e-8  # The share of an offset that stays in the signal, so that the noise is no less than its rounding.
 
 Source = Record | Function  # A traced function is kept as its record alone, which pickles.
 
@@ -75,11 +77,11 @@ class Study:
         ends = [on_steps(problem, e.t).max() if problem.discrete else e.t.max() for e in experiments]
         u0 = schedule_of(problem, experiments[0].inputs, problem.t0, np.empty(0)).powers[0, 0]
         self.m = len(u0)
-        breakpoints = self._trace(problem, observe, starts[0], u0, max(ends), compile, functions)
+        breakpoints = self._trace(problem, observe, starts, u0, max(ends), compile, functions)
         entries = max(self.outputs * sum([len(e.t) for e in experiments]), _STEPPER_COPIES * self.n) * len(self.names)
         limits.check_size("sensitivities (measurements times unknowns)", entries, MAX_SENSITIVITIES)
         self.compiled = all([function.record is not None for function in functions])
-        self.smooth = all([f.record is not None and not f.record.uses_any(_STEPS) for f in functions])
+        self.smooth = all([f.record is not None and not f.record.uses_any(JUMPS) for f in functions])
         self.layouts = [Layout(np.argsort(e.t, kind="stable"), self._columns(e, experiments[0])) for e in experiments]
         self.runs = []
         for experiment, layout, (x0, p), initial, end in zip(
@@ -91,7 +93,10 @@ class Study:
             sizes = _sizes(measured, self.n - self.algebraic) if observe is None else np.zeros(self.n)
             self.runs.append(Run(x0, p, initial, sizes, schedule, times[layout.rows], measured, weights))
         self.count = sum([int(np.count_nonzero(run.weights)) for run in self.runs])
-        self.signal = float(np.sqrt(sum([np.square(run.measured * run.weights).sum() for run in self.runs])))
+        offsets = [_offsets(run) for run in self.runs]
+        self.has_offset = any([offset.any() for offset in offsets])
+        moving = [(run.measured - offset) * run.weights for run, offset in zip(self.runs, offsets, strict=True)]
+        self.signal = float(np.sqrt(sum([np.square(part).sum() for part in moving])))
         self.has_sigma = all([experiment.sigma is not None for experiment in experiments])
         named = (problem.state_names if observe is None else None) or self._column_names(experiments[0])
         self.output_names = named or numbered("x" if observe is None else "y", self.outputs)
@@ -141,20 +146,22 @@ class Study:
         self,
         problem: Problem,
         observe: Any,
-        start: tuple[Slots, Slots],
+        starts: Sequence[tuple[Slots, Slots]],
         u0: Vector,
         end: float,
         compile: bool,
         functions: list[Function],
     ) -> Vector:
         """Formulate the problem as the first experiment begins it, and return its breakpoints up to the end."""
-        x0, p = start[0].values, start[1].values
+        x0, p = starts[0][0].values, starts[0][1].values
         horizon = {"tf": math.nextafter(end, math.inf), "intervals": 1} if not problem.discrete else {}
         begun = problem.replace(
             x0=x0.tolist(), controls=u0.tolist(), parameters=p.tolist(), running_cost=None, final_cost=None, **horizon
         )
         f = Formulation(begun, compile)
         functions += f.functions
+        for states, parameters in starts:
+            warn_of_events_at_start(f.events, np.array([problem.t0, end]), states.values, u0, parameters.values)
         self.dynamics, self.observe, self.outputs = _source(_finite_at_start(f.dynamics)), None, self.n
         self.events = [(_source(when), jump and _source(jump), direction) for when, jump, direction in f.events]
         if observe is not None:
@@ -216,6 +223,15 @@ def _sizes(measured: Vector, differential: int) -> Vector:
     rows = (sizes > 0).argmax(axis=0)
     rows[differential:] = sizes[:, differential:].argmax(axis=0)
     return sizes[rows, np.arange(len(rows))]
+
+
+def _offsets(run: Run) -> Vector:
+    """The part of each column that is no signal: nothing, unless its values differ only in their late digits."""
+    seen = run.weights != 0
+    low = np.min(run.measured, axis=0, where=seen, initial=np.inf)
+    high = np.max(run.measured, axis=0, where=seen, initial=-np.inf)
+    base = np.where(high > low, np.clip(0.0, low, high), 0.0)
+    return np.where(high - low < _MANY_DIGITS * np.abs(base), (1 - _OFFSET_NOISE) * base, 0.0)
 
 
 def _position(name: str, known: Sequence[str]) -> int | None:

@@ -56,6 +56,7 @@ class Op(IntEnum):
     REMAINDER = 43  # a - b c without cancellation, where c is a // b. So `%` and `//` jump only through a FLOOR.
 
 
+JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)  # Only these make a function discontinuous.
 _NOT_UNARY = {
     Op.CONSTANT: 0,
     **dict.fromkeys([*range(Op.ADD, Op.EQUAL + 1), Op.HYPOT, Op.OR_ELSE, Op.QUOTIENT], 2),
