@@ -235,13 +235,14 @@ contains
       type(response_t), intent(out) :: response
       integer, intent(out) :: status
       real(wp), allocatable :: point(:), nearby(:), steps(:)
-      real(wp) :: rises(0:2)
+      real(wp) :: rises(0:2), summed
       integer :: e
 
       call hearing%point_at(t, point, nearby, status)
       if (status == status_ok) call evaluate(point, rises(0))
       if (status /= status_ok .or. .not. is_finite(rises(0))) return
       response = response_t(rises(0), offset=rises(0))
+      summed = rises(0)
       steps = inward_steps(self, hearing, point)
       nearby = min(self%sizes, [self%sizes(1), nearby, abs(point(2 + size(nearby):))])
       associate (model => hearing%problem%description%functions(number)%model)
@@ -252,9 +253,14 @@ contains
                if (status == status_ok) call evaluate([point(:j - 1), point(j) + 2*steps(j), point(j + 1:)], rises(2))
                if (status /= status_ok) return
                if (all(is_finite(rises))) call add_input(response, rises, steps(j), point(j), self%sizes(j), nearby(j))
+               summed = summed + (rises(1) - rises(0))
             end associate
          end do
       end associate
+      if (.not. response%is_straight) return
+      ! A product is straight in each factor alone.
+      call evaluate(point + steps, rises(1))
+      response%is_straight = abs(rises(1) - summed) <= rounding*(response%terms + abs(rises(0)) + response%whole)
    contains
       recursive subroutine evaluate(at, value)
          real(wp), intent(in) :: at(:)

@@ -6,7 +6,7 @@ module dynowrap_hearing
    use dynowrap_flow_guard, only: audit_parts
    use dynowrap_flow_marks, only: count_up_to, merged
    use dynowrap_flow_replay, only: enter, grid_states, state_on
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_native
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t, integrator_automatic, interpolation_native
    use dynowrap_functionals, only: functionals_t
    use dynowrap_kinds, only: wp, infinity, not_a_number
    use dynowrap_monitor, only: monitor_t
@@ -35,7 +35,7 @@ module dynowrap_hearing
       type(plan_t) :: plan
       type(forward_t) :: flow
       class(monitor_t), pointer :: monitor => null()
-      type(dyno_settings_t) :: settings
+      type(flow_settings_t) :: settings
       ! Of the last pass.
       integer :: status = status_ok
       real(wp), allocatable :: values(:)        !! (0:) The functionals.
@@ -70,7 +70,7 @@ contains
          horizon = sum(plan%lengths)
       end associate
       self%flow%tolerances%atol = atol
-      self%settings = dyno_settings_t(integrator=integrator_automatic, interpolation=interpolation_native, &
+      self%settings = flow_settings_t(integrator=integrator_automatic, interpolation=interpolation_native, &
                                       following=.true., max_step=max_step, audit=horizon/audit_parts)
    end subroutine prepare
 
@@ -92,7 +92,7 @@ contains
       class(hearing_t), target, intent(inout) :: self
       real(wp), intent(in) :: rtol
       real(wp), intent(in), optional :: anchors(:, :)
-      type(dyno_counters_t) :: counters
+      type(flow_counters_t) :: counters
 
       associate (problem => self%problem)
          problem%breakpoints = problem%description%breakpoints

@@ -22,6 +22,7 @@ module dynowrap_judge
    !> The first hearing is this much tighter than the engine, and at least as tight as the second figure, at which the
    !> error of BDF stays well within the accuracy. A second hearing is tighter again, down to where rounding takes over.
    real(wp), parameter :: first_lead = 10, loosest_rtol = 1e-8_wp, second_lead = 1000, tightest_rtol = 2e-13_wp
+   real(wp), parameter :: cost_lead = 10  !! Further, for an optimum: its cost must hold to `rtol`, even after BDF.
    !> Of the accuracy: the estimated error with which the first hearing may cross a short interval in one cheap step.
    !> The estimate is that of the dense output; the step's end is an order better.
    real(wp), parameter :: shortcut_share = 0.01_wp
@@ -81,7 +82,8 @@ contains
       call trial%hearing%prepare(description, start, answer, standard%atol/first_lead, standard%max_step, monitor)
       trial%is_binding = standard%is_binding
       associate (least => least_rtol(answer%grid))
-         rtol = max(min(standard%rtol/first_lead, loosest_rtol*trial%allowances%accuracy/usual_accuracy), least)
+         rtol = standard%rtol/first_lead/merge(cost_lead, 1.0_wp, standard%is_binding)
+         rtol = max(min(rtol, loosest_rtol*trial%allowances%accuracy/usual_accuracy), least)
          trial%hearing%settings%shortcut = min(shortcut_share*trial%allowances%accuracy/rtol, first_lead)
          call hear(trial, start, answer, rtol, .false., anchors)
          trial%hearing%settings%shortcut = 0
@@ -254,7 +256,7 @@ contains
 
       associate (hearing => self%hearing)
          call check_paths(hearing%problem, hearing%flow, hearing%plan, hearing%values, spread(0.0_wp, 1, size(worst)), &
-                          hearing%monitor, worst, self%objection%breaches, status)
+                          hearing%monitor, worst, self%objection%breaches, status, hearing%low, hearing%high)
          self%violation = maxval([0.0_wp, worst%excess])
          self%objection%row_allowances = spread(infinity, 1, size(worst))
          if (must_unwind(status)) self%status = status
@@ -329,7 +331,7 @@ contains
       real(wp), intent(in) :: claimed
       real(wp) :: allowed
 
-      associate (error => abs(claimed - self%hearing%values(0)))
+      associate (error => merge(abs(claimed - self%hearing%values(0)), infinity, is_finite(self%hearing%values(0))))
          if (.not. error > self%allowances%accuracy*abs(claimed)) return
          call self%allowances%allow_for_noise(self%hearing, self%status)
          if (self%status == status_ok) call self%allowances%of_cost(self%hearing, allowed, self%status)

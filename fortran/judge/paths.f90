@@ -19,6 +19,8 @@ module dynowrap_paths
    real(wp), parameter :: samples_per_degree = 0.8_wp
    integer, parameter :: samples_per_horizon = 100
    integer, parameter :: samples_per_poll = 64
+   !> With more, a state cannot leave the range of its samples by that range again, so farther bounds need no search.
+   integer, parameter :: many_knots = 10
    real(wp), parameter :: negligible = 1e-10_wp  !! Of a row's range: a feature no higher is not looked for.
 
    type, public :: breach_t
@@ -45,7 +47,7 @@ module dynowrap_paths
    end type path_curve_t
 contains
    !> `values` are the functionals of the flow's latest pass.
-   recursive subroutine check_paths(problem, flow, plan, values, floor, monitor, worst, breaches, status)
+   recursive subroutine check_paths(problem, flow, plan, values, floor, monitor, worst, breaches, status, low, high)
       class(functionals_t), target, intent(inout) :: problem
       type(forward_t), target, intent(inout) :: flow
       type(plan_t), target, intent(in) :: plan
@@ -55,6 +57,7 @@ contains
       type(worst_t), intent(out) :: worst(:)
       type(breach_t), allocatable, intent(out) :: breaches(:)
       integer, intent(out) :: status
+      real(wp), intent(in), optional :: low(:), high(:)  !! Of each state, over the steps of the pass.
       type(path_curve_t) :: curve
       integer :: k
 
@@ -65,6 +68,11 @@ contains
          associate (path => problem%description%constraints(k), &
                     before => problem%description%constraints(k)%rows_before)
             if (path%kind /= constraint_path .or. problem%discrete .or. status /= status_ok) cycle
+            if (present(low) .and. size(path%states) > 0 .and. flow%history%n_knots > many_knots) then
+               associate (least => low(path%states), most => high(path%states))
+                  if (all(min(least - path%lower, path%upper - most) > most - least)) cycle
+               end associate
+            end if
             curve = path_curve_t(problem, flow, plan, monitor, path)
             call scan(curve, floor(before + 1:before + size(path%lower)), worst(before + 1:before + size(path%lower)), &
                       breaches, status)

@@ -28,8 +28,8 @@ module dynowrap_dispatch
          real(c_double), intent(inout) :: r(n_registers), output(n_out, active)
       end subroutine sweep_interface
 
-      subroutine factor_interface(most, stages, free, derivatives, variables, least_pivots, p, gains, pivots, &
-                                  positive) bind(c)
+      subroutine factor_interface(most, stages, free, derivatives, variables, least_pivots, least_strain, compliances, &
+                                  p, gains, pivots, gap_gains, positive) bind(c)
          import :: c_double, c_int, extents_t, stage_t
          implicit none (type, external)
          type(extents_t), intent(in) :: most
@@ -37,13 +37,15 @@ module dynowrap_dispatch
          integer(c_int), intent(in) :: free(most%n_free), variables(most%n, most%nodes)
          real(c_double), intent(in) :: derivatives(most%ld, most%n_states + 1 + most%n, most%nodes)
          real(c_double), intent(in) :: least_pivots(most%n_variables)
-         real(c_double), intent(inout) :: p(most%ld, most%n, most%nodes)
+         real(c_double), value :: least_strain
+         real(c_double), intent(inout) :: compliances(most%n_states, most%nodes - 1), p(most%ld, most%n, most%nodes)
+         real(c_double), intent(out) :: gap_gains(most%ld, most%n_states, most%nodes - 1)
          real(c_double), intent(out) :: gains(most%ld, most%n_free), pivots(most%n_free)
          integer(c_int), intent(out) :: positive
       end subroutine factor_interface
 
-      subroutine solve_interface(most, stages, free, derivatives, p, gains, pivots, defects, gradient, step, costates) &
-         bind(c)
+      subroutine solve_interface(most, stages, free, derivatives, compliances, p, gains, pivots, gap_gains, defects, &
+                                 gradient, step, costates) bind(c)
          import :: c_double, c_int, extents_t, stage_t
          implicit none (type, external)
          type(extents_t), intent(in) :: most
@@ -51,6 +53,8 @@ module dynowrap_dispatch
          integer(c_int), intent(in) :: free(most%n_free)
          real(c_double), intent(in) :: derivatives(most%ld, most%n_states + 1 + most%n, most%nodes)
          real(c_double), intent(in) :: p(most%ld, most%n, most%nodes), gains(most%ld, most%n_free), pivots(most%n_free)
+         real(c_double), intent(in) :: compliances(most%n_states, most%nodes - 1)
+         real(c_double), intent(in) :: gap_gains(most%ld, most%n_states, most%nodes - 1)
          real(c_double), intent(in) :: defects(most%n_states, most%nodes - 1)
          real(c_double), intent(inout) :: gradient(most%ld, most%nodes)
          real(c_double), intent(out) :: step(most%ld, most%nodes), costates(most%n_states, most%nodes - 1)

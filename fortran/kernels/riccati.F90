@@ -3,6 +3,8 @@
 !> Each node has its own size, and `stage_t` says how its entries depend on the node before. Its free entries are
 !> eliminated one at a time, so a pivot that is not positive shows at once that the reduced Hessian is not positive
 !> definite. Columns are padded with zeros to `ld`, a multiple of 8.
+!> A mapped entry may be elastic: it can then miss the map by v at the price v**2/(2*compliance), and v is eliminated in
+!> the same way.
 !> A second build fixes `ld` at 8, which turns the loops of small problems into single vector operations.
 #ifndef LEADING
 #define LEADING most%ld
@@ -16,7 +18,8 @@ module dynowrap_riccati
 
    integer, parameter :: chunk = 8
 contains
-   subroutine factor(most, stages, free, derivatives, variables, least_pivots, p, gains, pivots, positive) &
+   subroutine factor(most, stages, free, derivatives, variables, least_pivots, least_strain, compliances, p, gains, &
+                     pivots, gap_gains, positive) &
       bind(c, name="dynowrap_riccati_factor_"//KERNEL_VARIANT)
       type(extents_t), intent(in) :: most
       type(stage_t), intent(in) :: stages(most%nodes)
@@ -24,6 +27,9 @@ contains
       !> The first `n_states` columns of a node are the gradients of the next node's mapped entries.
       real(wp), intent(in) :: derivatives(LEADING, most%n_states + 1 + most%n, most%nodes)
       real(wp), intent(in) :: least_pivots(most%n_variables)
+      real(wp), value :: least_strain  !! An entry stays rigid while its compliance times its curvature is less.
+      real(wp), intent(inout) :: compliances(most%n_states, most%nodes - 1)  !! Out: zero where it stayed so.
+      real(wp), intent(out) :: gap_gains(LEADING, most%n_states, most%nodes - 1)
       !> In: the lower triangle of each node's Hessian. Out: the Hessian of the cost to go.
       real(wp), intent(inout) :: p(LEADING, most%n, most%nodes)
       real(wp), intent(out) :: gains(LEADING, most%n_free), pivots(most%n_free)
@@ -40,6 +46,12 @@ contains
             ! With the map M from this node to the next, half = M'P, and then the Hessian gains M'PM.
             n_mapped = stages(k + 1)%n_mapped
             n_kept = stages(k + 1)%n_kept
+            do i = 1, n_mapped
+               if (.not. compliances(i, k)*p(i, i, k + 1) >= least_strain) compliances(i, k) = 0
+               if (compliances(i, k) == 0) cycle
+               if (.not. compliances(i, k)*p(i, i, k + 1) > -1) return
+               call eliminate_gap(ld, n_kept, i, compliances(i, k), p(:, :, k + 1), gap_gains(:, i, k))
+            end do
             do j = 1, n_kept
                call keep_carried(ld, n_mapped, n_kept, p(:, j, k + 1), half(:, j))
             end do
@@ -158,6 +170,22 @@ contains
       end do
    end subroutine eliminate
 
+   !> Row and column j are written apart, since they would cancel where the curvature far exceeds 1/compliance.
+   pure subroutine eliminate_gap(ld, n, j, compliance, p, gain)
+      integer, value :: ld, n, j
+      real(wp), value :: compliance
+      real(wp), intent(inout) :: p(ld, n)
+      real(wp), intent(out) :: gain(ld)
+      integer :: i
+
+      gain = p(:, j)*(compliance/(1 + compliance*p(j, j)))
+      do i = 1, n
+         if (i /= j) call add_multiple(ld, -p(j, i), gain, p(:, i))
+      end do
+      p(:, j) = gain/compliance
+      p(j, :) = p(:n, j)
+   end subroutine eliminate_gap
+
    pure real(wp) function inner_product(n, x, y) result(total)
       integer, value :: n
       real(wp), intent(in) :: x(n), y(n)
@@ -177,14 +205,16 @@ contains
    end function inner_product
 
    !> The step, and the multipliers of the linear maps, whose constant terms are the `defects`.
-   subroutine solve(most, stages, free, derivatives, p, gains, pivots, defects, gradient, step, costates) &
+   subroutine solve(most, stages, free, derivatives, compliances, p, gains, pivots, gap_gains, defects, gradient, &
+                    step, costates) &
       bind(c, name="dynowrap_riccati_solve_"//KERNEL_VARIANT)
       type(extents_t), intent(in) :: most
       type(stage_t), intent(in) :: stages(most%nodes)
       integer(c_int), intent(in) :: free(most%n_free)
       real(wp), intent(in) :: derivatives(LEADING, most%n_states + 1 + most%n, most%nodes)
       real(wp), intent(in) :: p(LEADING, most%n, most%nodes), gains(LEADING, most%n_free), pivots(most%n_free)
-      real(wp), intent(in) :: defects(most%n_states, most%nodes - 1)
+      real(wp), intent(in) :: compliances(most%n_states, most%nodes - 1), defects(most%n_states, most%nodes - 1)
+      real(wp), intent(in) :: gap_gains(LEADING, most%n_states, most%nodes - 1)
       real(wp), intent(inout) :: gradient(LEADING, most%nodes)  !! Overwritten.
       real(wp), intent(out) :: step(LEADING, most%nodes), costates(most%n_states, most%nodes - 1)
       real(wp) :: ahead(LEADING), kept(LEADING), feedforward(most%n_free)
@@ -199,6 +229,11 @@ contains
          before = k - 1
          if (before == 0) exit
          n_mapped = stages(k)%n_mapped
+         do i = 1, n_mapped
+            if (compliances(i, before) == 0) cycle
+            costates(i, before) = gradient(i, k)  ! Kept here until the forward sweep has used it.
+            call add_multiple(ld, -costates(i, before), gap_gains(:, i, before), gradient(:, k))
+         end do
          ahead = gradient(:, k)
          do i = 1, n_mapped
             call add_multiple(ld, defects(i, before), p(:, i, k), ahead)
@@ -223,6 +258,11 @@ contains
          end do
          do i = 1, stages(k + 1)%n_kept
             call add_multiple(ld, step(i, k + 1), p(:, i, k + 1), gradient(:, k + 1))
+         end do
+         do i = n_mapped, 1, -1
+            if (compliances(i, k) == 0) cycle
+            step(i, k + 1) = step(i, k + 1) - inner_product(stages(k + 1)%n_kept, gap_gains(:, i, k), step(:, k + 1)) &
+                             - costates(i, k)*compliances(i, k)*(1 - gap_gains(i, i, k))
          end do
          costates(:, k) = gradient(:most%n_states, k + 1)
          costates(n_mapped + 1:, k) = 0

@@ -38,7 +38,7 @@ module dynowrap_description
       integer :: rows_before = 0         !! Of all earlier constraints.
       real(wp) :: time = 0               !! For `constraint_at`.
       real(wp), allocatable :: lower(:), upper(:)
-      integer, allocatable :: states(:)
+      integer, allocatable :: states(:)  !! Also those that a path's rows are, if all are bare states.
    end type constraint_t
 
    type, public :: event_t
@@ -76,6 +76,7 @@ module dynowrap_description
       real(wp), allocatable :: lengths(:), grid(:)  !! (intervals), and the (intervals + 1) times that they give.
       real(wp), allocatable :: coefficients(:, :)   !! (size(nodes), intervals)
       real(wp), allocatable :: states(:, :)         !! An earlier solution on `grid`; no columns if there is none.
+      real(wp), allocatable :: course(:, :)         !! Likewise the user's guess of the states.
    end type start_t
 
    !> The best point of a solve.

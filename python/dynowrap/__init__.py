@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     **dict.fromkeys(["At", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem"], "_problem"),
+    "State": "_problem",
     "Signal": "_trace.signal",
     **dict.fromkeys(["Solution", "load"], "_results"),
     **dict.fromkeys(["Solver", "simulate", "solve"], "_solver"),

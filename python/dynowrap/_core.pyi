@@ -418,6 +418,7 @@ def problem_set_start(
     grid: ArrayLike,
     coefficients: ArrayLike,
     states: ArrayLike,
+    are_guessed: SupportsIndex,
 ) -> None: ...
 def problem_simulate(
     handle: SupportsIndex,
@@ -496,6 +497,7 @@ def shooting_describe(
     before_states: SupportsIndex,
     entries: ArrayLike,
     rows: ArrayLike,
+    bounding_rows: ArrayLike,
 ) -> None: ...
 def shooting_fetch(
     handle: SupportsIndex,
@@ -529,7 +531,6 @@ def shooting_new(
     places: ArrayLike,
     lower: ArrayLike,
     upper: ArrayLike,
-    n_ode: SupportsIndex,
     n_states: SupportsIndex,
     n_lasting: SupportsIndex,
     n: SupportsIndex,
@@ -540,6 +541,7 @@ def shooting_new(
     degree: ArrayLike,
     continuous: ArrayLike,
     entries: ArrayLike,
+    state_bounds: ArrayLike,
     rounder: SupportsIndex,
 ) -> tuple[int, int]: ...
 def shooting_round(
@@ -557,6 +559,7 @@ def shooting_solve(
     sizes: ArrayLike,
     grid: ArrayLike,
     has_states: SupportsIndex,
+    course: ArrayLike,
     earlier: ArrayLike,
     was_stiff: SupportsIndex,
     shift: SupportsIndex,

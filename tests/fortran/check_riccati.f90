@@ -35,7 +35,8 @@ contains
       problem%multipliers = problem%point%slacks
       call program%evaluate(problem%point, finite)
       call program%differentiate(1.0_wp, problem%costates, problem%multipliers)
-      call check_residuals(program, 0.0_wp, name)
+      call check_residuals(program, 0.0_wp, 0.0_wp, name)
+      call check_residuals(program, 0.0_wp, 0.3_wp, name//"elastic, ")
       do k = 1, program%nodes
          program%models(k)%q = program%models(k)%q - 2
       end do
@@ -43,19 +44,20 @@ contains
       call check_inertia(program, problem, name)
    end subroutine check_sizes
 
-   subroutine check_residuals(program, shift, name)
+   subroutine check_residuals(program, shift, compliance, name)
       type(toy_t), intent(in) :: program
-      real(wp), intent(in) :: shift
+      real(wp), intent(in) :: shift, compliance
       character(*), intent(in) :: name
       type(riccati_solver_t) :: riccati
       type(dense_solver_t) :: dense
       real(wp), dimension(program%ld, program%nodes) :: gradient, step, dense_step
-      real(wp), dimension(program%n_states, program%nodes - 1) :: defects, costates, dense_costates
+      real(wp), dimension(program%n_states, program%nodes - 1) :: defects, costates, dense_costates, compliances
       real(wp), allocatable :: b(:), x(:), residuals(:)
       logical :: positive(2)
       integer :: k, i
 
-      call factor_both(program, shift, riccati, dense, positive)
+      compliances = compliance*(2 + reshape(scattered(size(compliances), 5), shape(compliances)))
+      call factor_both(program, shift, compliances, riccati, dense, positive)
       call check(all(positive), name//"the inertia is right")
       defects = reshape(scattered(size(defects), 1), shape(defects))
       do k = 2, program%nodes
@@ -63,8 +65,8 @@ contains
       end do
       gradient = unpack(scattered(size(gradient), 2), dense%entries > 0, 0.0_wp)
       b = dense%right_side(program, defects, gradient)
-      call dense%solve(program, defects, gradient, dense_step, dense_costates)
-      call riccati%solve(program, defects, gradient, step, costates)
+      call dense%solve(program, compliances, defects, gradient, dense_step, dense_costates)
+      call riccati%solve(program, compliances, defects, gradient, step, costates)
       call check_small([step - dense_step, costates - dense_costates], 1.0e-10_wp, name//"the dense solve agrees")
 
       x = spread(0.0_wp, 1, size(b))
@@ -83,9 +85,10 @@ contains
       call check_small(residuals, 1.0e-14_wp, name//"the residuals are rounding")
    end subroutine check_residuals
 
-   subroutine factor_both(program, shift, riccati, dense, positive)
+   subroutine factor_both(program, shift, compliances, riccati, dense, positive)
       type(toy_t), intent(in) :: program
       real(wp), intent(in) :: shift
+      real(wp), contiguous, intent(inout) :: compliances(:, :)
       type(riccati_solver_t), intent(out) :: riccati
       type(dense_solver_t), intent(out) :: dense
       logical, intent(out) :: positive(2)
@@ -96,26 +99,28 @@ contains
       shifts = shift*(2 + scattered(size(shifts), 4))
       call riccati%prepare(program, status)
       call dense%prepare(program, status)
-      call riccati%factor(program, weights, shifts, 0*shifts, positive(1))
-      call dense%factor(program, weights, shifts, 0*shifts, positive(2))
+      call riccati%factor(program, weights, shifts, 0*shifts, .true., compliances, positive(1))
+      call dense%factor(program, weights, shifts, 0*shifts, .true., compliances, positive(2))
    end subroutine factor_both
 
    subroutine check_inertia(program, problem, name)
-      type(toy_t), intent(in) :: program
+      type(toy_t), intent(inout) :: program
       type(barrier_problem_t), intent(inout) :: problem
       character(*), intent(in) :: name
       type(riccati_solver_t) :: riccati
       type(dense_solver_t) :: dense
       type(newton_step_t) :: newton, reference
+      real(wp) :: rigid(program%n_states, program%nodes - 1)
       logical :: positive(2, 0:20), factored
       integer :: k, status
 
+      rigid = 0
       do k = 0, 20
-         call factor_both(program, 1.5_wp**k, riccati, dense, positive(:, k))
+         call factor_both(program, 1.5_wp**k, rigid, riccati, dense, positive(:, k))
       end do
       call check(all(positive(1, :) .eqv. positive(2, :)) .and. positive(1, 20) .and. .not. positive(1, 0), &
                  name//"the pivots turn positive when the eigenvalues do")
-      call check_residuals(program, 1.5_wp**20, name//"shifted, ")
+      call check_residuals(program, 1.5_wp**20, 0.0_wp, name//"shifted, ")
 
       problem%scales%w = spread(1.0_wp, 1, program%n_variables)
       problem%scales%costless = .false.

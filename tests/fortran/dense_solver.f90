@@ -41,15 +41,18 @@ contains
       status = status_ok
    end subroutine prepare
 
-   subroutine factor(self, program, weights, shift, least_pivots, positive)
+   subroutine factor(self, program, weights, shift, least_pivots, needed, compliances, positive)
       class(dense_solver_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
       real(wp), contiguous, intent(in) :: weights(:), shift(:), least_pivots(:)
+      logical, intent(in) :: needed
+      real(wp), contiguous, intent(inout) :: compliances(:, :)
       logical, intent(out) :: positive
       real(wp) :: copy(size(self%kkt, 1), size(self%kkt, 1)), values(size(copy, 1)), work(3*size(values))
       integer :: k, i, c, row
 
       self%kkt = 0
+      if (.not. needed) compliances = 0
       do k = 1, program%nodes
          associate (own => self%entries(:program%stages(k)%n, k), cost => program%n_states + 1)
             self%kkt(own, own) = program%derivatives(:size(own), cost + 1:cost + size(own), k)
@@ -61,6 +64,7 @@ contains
                associate (before => self%entries(:program%stages(k - 1)%n, k - 1))
                   if (i <= program%stages(k)%n_mapped) then
                      self%kkt(row, before) = program%derivatives(:size(before), i, k - 1)
+                     self%kkt(row, row) = -compliances(i, k - 1)
                   else
                      self%kkt(row, before(i)) = 1
                   end if
@@ -103,15 +107,17 @@ contains
       end do
    end function right_side
 
-   subroutine solve(self, program, defects, gradient, step, costates)
+   subroutine solve(self, program, compliances, defects, gradient, step, costates)
       class(dense_solver_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
-      real(wp), contiguous, intent(in) :: defects(:, :)
+      real(wp), contiguous, intent(in) :: compliances(:, :), defects(:, :)
       real(wp), contiguous, intent(inout) :: gradient(:, :)
       real(wp), contiguous, intent(out) :: step(:, :), costates(:, :)
       real(wp) :: x(size(self%kkt, 1))
       integer :: k
 
+      associate (in_the_matrix_already => compliances)
+      end associate
       x = solution_of(self%kkt, self%right_side(program, defects, gradient))
       step = unpack(x, self%entries > 0, 0.0_wp)
       costates = 0

@@ -20,7 +20,7 @@ contains
       call simulate(held%description, held%start, standard_t(0, rtol, atol, max_step), monitor, held%outcome)
    end subroutine problem_simulate
 
-   !> For tests, which plant faults in an answer.
+   !> The verdict on any point, whatever found it.
    recursive subroutine problem_judge(handle, rtol, points, grid, n_x, states, width, coefficients, n_p, p, cost, &
                                       observer, time_left, quiet_time, ratio) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer

@@ -127,12 +127,12 @@ contains
 
    !> `guess` and its bounds list x0, then p.
    subroutine problem_set_start(handle, n, guess, lower, upper, logarithmic, intervals, lengths, grid, width, &
-                                coefficients, n_x, n_points, states) bind(c)
+                                coefficients, n_x, n_points, states, are_guessed) bind(c)
       integer(c_int64_t), intent(in) :: handle
       integer(c_int), intent(in) :: n, intervals, width, n_x, n_points
       real(c_double), intent(in) :: guess(n), lower(n), upper(n), lengths(intervals), grid(intervals + 1)
       real(c_double), intent(in) :: coefficients(width, intervals), states(n_x, n_points)
-      logical(c_bool), intent(in) :: logarithmic(n)
+      logical(c_bool), intent(in) :: logarithmic(n), are_guessed
       type(held_problem_t), pointer :: problem
 
       problem => problem_at(handle)
@@ -142,7 +142,8 @@ contains
          start%lengths = lengths
          start%grid = grid
          start%coefficients = coefficients
-         start%states = states
+         start%states = states(:, :merge(0, n_points, are_guessed))
+         start%course = states(:, :merge(n_points, 0, are_guessed))
       end associate
    end subroutine problem_set_start
 

@@ -3,7 +3,6 @@ module dynowrap_shooting_shims
    use, intrinsic :: iso_c_binding, only: c_bool, c_double, c_f_pointer, c_int, c_int64_t, c_loc, c_null_ptr
    use dynowrap_description, only: no_objection
    use dynowrap_dispatch, only: instruction_set
-   use dynowrap_first_iterate, only: guess_t
    use dynowrap_judge, only: standard_t
    use dynowrap_kinds, only: not_a_number
    use dynowrap_model, only: model_t
@@ -15,6 +14,7 @@ module dynowrap_shooting_shims
    use dynowrap_shooting_escape, only: solve_and_look_around
    use dynowrap_shooting_lagrangian, only: lagrangian
    use dynowrap_shooting_setup, only: plan_points, pose, set_rates
+   use dynowrap_shooting_starts, only: guess_t
    use dynowrap_shooting_submission, only: submission_t
    use dynowrap_status, only: status_ok
    use dynowrap_traced_model, only: traced_model_t
@@ -70,12 +70,13 @@ contains
    !> Arrays of one length have an extent each, since f2py cannot share an extent of zero.
    subroutine shooting_new(rates, residuals, n_groups, groups, n_places, places, n_rows, lower, n_upper, upper, n_ode, &
                            n_states, n_lasting, n, length_entry, discrete, n_pins, pins, last_needed_pin, n_controls, &
-                           degree, n_continuous, continuous, width, entries, rounder, handle, status) bind(c)
+                           degree, n_continuous, continuous, width, entries, state_bounds, rounder, handle, status) &
+      bind(c)
       integer(c_int), intent(in) :: n_groups, n_places, n_rows, n_upper, n_pins, n_controls, n_continuous
       integer(c_int), intent(in) :: n_ode, n_states, n_lasting, n, length_entry, last_needed_pin, width
       integer(c_int), intent(in) :: places(n_places), degree(n_controls), entries(width)
       integer(c_int64_t), intent(in) :: rates, residuals, groups(n_groups), rounder  !! That is 0 without kinks.
-      real(c_double), intent(in) :: lower(n_rows), upper(n_upper), pins(n_pins)
+      real(c_double), intent(in) :: lower(n_rows), upper(n_upper), pins(n_pins), state_bounds(2, n_ode)
       logical(c_bool), intent(in) :: discrete, continuous(n_continuous)
       integer(c_int64_t), intent(out) :: handle
       integer(c_int), intent(out) :: status
@@ -97,6 +98,7 @@ contains
          program%plan%pins = pins
          program%plan%last_needed_pin = last_needed_pin
          program%residuals => traced_at(residuals)
+         call program%bounds%set(state_bounds)
          call set_rates(program, traced_at(rates), n_ode)
          call shooting%switches%start(traced_at(rates), n, status)
          allocate (program%groups(n_groups))
@@ -127,15 +129,19 @@ contains
    end subroutine shooting_round
 
    !> Name the problem that the judge reads. `rows` counts the user's rows from 1, with 0 for a row of another kind.
-   subroutine shooting_describe(handle, problem, before_states, width, entries, n_rows, rows) bind(c)
+   subroutine shooting_describe(handle, problem, before_states, width, entries, n_rows, rows, n_ode, bounding_rows) &
+      bind(c)
       integer(c_int64_t), intent(in) :: handle, problem
       integer(c_int), intent(in) :: before_states, width, n_rows, entries(width), rows(n_rows)
+      integer(c_int), intent(in) :: n_ode, bounding_rows(2, n_ode)
       type(python_shooting_t), pointer :: shooting
 
       shooting => shooting_at(handle)
       shooting%held => problem_at(problem)
       shooting%terms = submission_t(shooting%held%description, shooting%held%start, standard_t(), before_states, &
-                                    shooting%program%n_states, entries, [spread(0, 1, shooting%program%n), rows])
+                                    shooting%program%n_states, entries, &
+                                    [bounding_rows(1, :), spread(0, 1, shooting%program%n - n_ode), rows], &
+                                       bounding_rows)
       shooting%submission => shooting%terms
    end subroutine shooting_describe
 
@@ -150,16 +156,17 @@ contains
    !> `n_knots`, `packed_height` and `packed_nodes` are for `shooting_fetch`. `failed_at` is NaN if no time is to blame.
    !> If the judge `objected`, its verdict is the outcome of the described problem.
    recursive subroutine shooting_solve(handle, n, points, table, lower, upper, n_parameters, parameters, sizes, grid, &
-                                       has_states, height, nodes, earlier, was_stiff, shift, tol, rtol, atol, &
+                                       has_states, n_course, course, height, nodes, earlier, was_stiff, shift, &
+                                       tol, rtol, atol, &
                                        max_step, max_iterations, observer, time_left, quiet_time, status, detail, &
                                        iterations, cost, violation, failed_at, stiff, objected, n_knots, &
                                        packed_height, packed_nodes) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
-      integer(c_int), intent(in) :: n, points, n_parameters, height, nodes, shift, max_iterations
+      integer(c_int), intent(in) :: n, points, n_parameters, n_course, height, nodes, shift, max_iterations
       real(c_double), intent(in) :: table(n, points), lower(n, points - 1), upper(n, points - 1), sizes(n), grid(points)
       real(c_double), intent(in) :: parameters(n_parameters), earlier(height, nodes)
       real(c_double), intent(in) :: tol, rtol, atol, max_step, time_left, quiet_time
-      logical(c_bool), intent(in) :: has_states, was_stiff
+      logical(c_bool), intent(in) :: has_states, was_stiff, course(n_course)  !! That is empty for none.
       integer(c_int), intent(out) :: status, detail, iterations, n_knots, packed_height, packed_nodes
       real(c_double), intent(out) :: cost, violation, failed_at
       logical(c_bool), intent(out) :: stiff, objected
@@ -171,6 +178,7 @@ contains
       monitor = python_monitor(observer, time_left, quiet_time)
       call pose(shooting%program, grid, parameters, lower, upper)
       guess = guess_t(table, sizes, earlier, logical(has_states), logical(was_stiff), shift)
+      if (n_course > 0) guess%course = logical(course)
       shooting%terms%standard = standard_t(tol, rtol, atol, max_step)
       call solve_and_look_around(shooting, guess, settings_t(tol, rtol, atol, max_step, 0, max_iterations), monitor)
       associate (result => shooting%result)
@@ -195,7 +203,7 @@ contains
       integer(c_int64_t), intent(in) :: handle
       integer(c_int), intent(in) :: n, points, width, n_rows, n_knots, height, nodes
       real(c_double), intent(out) :: grid(points), table(n, points), knots(width, n_knots), packed(height, nodes)
-      logical(c_bool), intent(out) :: conflict(n_rows)
+      logical(c_bool), intent(out) :: conflict(n + n_rows)
       real(c_double), intent(out) :: failure(n)
       type(python_shooting_t), pointer :: shooting
 
@@ -205,7 +213,7 @@ contains
          table = result%table
          knots = result%knots
          packed = result%packed
-         conflict = result%conflict(n + 1:)
+         conflict = result%conflict
          failure = 0
          if (allocated(result%failure%w)) failure = result%failure%w
       end associate

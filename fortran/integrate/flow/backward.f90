@@ -5,7 +5,7 @@ module dynowrap_flow_backward
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_flow_history, only: leg_t
    use dynowrap_dynamic_problem, only: partials_t, plan_t
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok, status_not_finite, status_too_large
@@ -31,8 +31,8 @@ contains
       type(forward_t), target, intent(inout) :: forward
       type(plan_t), intent(in) :: plan
       logical, intent(in) :: timed
-      type(dyno_settings_t), intent(in) :: settings
-      type(dyno_counters_t), intent(inout) :: counters
+      type(flow_settings_t), intent(in) :: settings
+      type(flow_counters_t), intent(inout) :: counters
       class(monitor_t), intent(inout) :: monitor
       real(wp), allocatable, intent(out) :: gradients(:, :)
       integer, intent(out) :: status
@@ -63,7 +63,7 @@ contains
    recursive subroutine prepare(self, plan, settings, status)
       type(sweep_t), intent(inout) :: self
       type(plan_t), intent(in) :: plan
-      type(dyno_settings_t), intent(in) :: settings
+      type(flow_settings_t), intent(in) :: settings
       integer, intent(out) :: status
       integer :: k
 

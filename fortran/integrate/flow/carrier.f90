@@ -4,7 +4,7 @@ module dynowrap_flow_carrier
    use dynowrap_flow_motion, only: choose_stepper
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_dynamic_problem, only: plan_t, row_direct
-   use dynowrap_flow_settings, only: dyno_settings_t, sizes_or_ones
+   use dynowrap_flow_settings, only: flow_settings_t, sizes_or_ones
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
    use dynowrap_status, only: status_ok
@@ -31,7 +31,7 @@ contains
       class(carrier_t), intent(out) :: self
       type(forward_t), target, intent(inout) :: forward
       type(plan_t), intent(in) :: plan
-      type(dyno_settings_t), intent(in) :: settings
+      type(flow_settings_t), intent(in) :: settings
       integer, intent(out) :: status
       integer :: k
 

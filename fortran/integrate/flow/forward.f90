@@ -8,7 +8,7 @@ module dynowrap_flow_forward
    use dynowrap_flow_marks, only: count_up_to, place_marks
    use dynowrap_flow_motion, only: choose_stepper, motion_t
    use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, rounding_margin, samples_t, stage_t
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, interpolation_none, sizes_or_ones
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t, interpolation_none, sizes_or_ones
    use dynowrap_flow_tolerances, only: tolerances_t
    use dynowrap_kinds, only: wp, all_finite, not_a_number
    use dynowrap_monitor, only: monitor_t
@@ -63,8 +63,8 @@ contains
       class(forward_t), target, intent(inout) :: self
       class(dynamic_problem_t), target, intent(inout) :: problem
       type(plan_t), intent(in) :: plan
-      type(dyno_settings_t), intent(in) :: settings
-      type(dyno_counters_t), intent(inout) :: counters
+      type(flow_settings_t), intent(in) :: settings
+      type(flow_counters_t), intent(inout) :: counters
       class(monitor_t), target, intent(inout) :: monitor
       real(wp), intent(out) :: values(0:)
       integer, intent(out) :: status
@@ -95,7 +95,7 @@ contains
       class(forward_t), target, intent(inout) :: self
       type(plan_t), intent(in) :: plan
       integer, intent(in) :: interval
-      type(dyno_counters_t), intent(inout) :: counters
+      type(flow_counters_t), intent(inout) :: counters
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
 
@@ -119,7 +119,7 @@ contains
       type(forward_t), target, intent(inout) :: self
       class(dynamic_problem_t), target, intent(inout) :: problem
       type(plan_t), intent(in) :: plan
-      type(dyno_settings_t), intent(in) :: settings
+      type(flow_settings_t), intent(in) :: settings
       integer, intent(out) :: status
       real(wp) :: row_size(0:problem%n_constraints)
 
@@ -165,7 +165,7 @@ contains
       type(forward_t), target, intent(inout) :: self
       type(plan_t), intent(in) :: plan
       integer, intent(in) :: interval
-      type(dyno_counters_t), intent(inout) :: counters
+      type(flow_counters_t), intent(inout) :: counters
       class(monitor_t), intent(inout) :: monitor
       integer, intent(out) :: status
       real(wp) :: leg_start

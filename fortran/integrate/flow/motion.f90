@@ -1,7 +1,7 @@
 !> The problem on one leg, in the forms that the steppers and the event locator take.
 module dynowrap_flow_motion
    use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t, rounding_margin, row_careful, stage_t
-   use dynowrap_flow_settings, only: dyno_settings_t, integrator_ddassl, integrator_vode
+   use dynowrap_flow_settings, only: flow_settings_t, integrator_ddassl, integrator_vode
    use dynowrap_integrators, only: method_automatic, method_ddassl, method_vode, new_stepper
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_monitor, only: monitor_t
@@ -35,7 +35,7 @@ module dynowrap_flow_motion
    end type motion_t
 contains
    subroutine choose_stepper(settings, stepper, status)
-      type(dyno_settings_t), intent(in) :: settings
+      type(flow_settings_t), intent(in) :: settings
       class(stepper_t), allocatable, intent(out) :: stepper
       integer, intent(out) :: status
 

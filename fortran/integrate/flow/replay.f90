@@ -8,7 +8,7 @@ module dynowrap_flow_replay
    use dynowrap_status, only: status_ok, status_too_large
    implicit none (type, external)
    private
-   public :: grid_states, largest_states, enter, state_on, hermite_knots
+   public :: grid_states, enter, state_on, hermite_knots
 
    !> Columns of numbers whose count is not known beforehand.
    type, public :: table_t
@@ -55,27 +55,6 @@ contains
       end do
       if (forward%t == forward%samples%grid(size(states, 2) - 1)) states(:, size(states, 2)) = forward%x
    end subroutine grid_states
-
-   pure subroutine largest_states(forward, largest)
-      type(forward_t), intent(in) :: forward
-      real(wp), intent(out) :: largest(:)
-      real(wp) :: x(size(largest))
-      integer :: j, k
-
-      largest = 0
-      associate (history => forward%history)
-         do j = 1, history%n_legs
-            associate (leg => history%legs(j))
-               do k = leg%first, leg%last
-                  largest = max(largest, abs(history%x(:, k)))
-                  if (k == leg%last .or. leg%last_piece < leg%first_piece) cycle
-                  call history%state_at(leg, 0.6_wp*history%t(k) + 0.4_wp*history%t(k + 1), x)
-                  largest = max(largest, abs(x))
-               end do
-            end associate
-         end do
-      end associate
-   end subroutine largest_states
 
    subroutine enter(forward, plan, leg)
       type(forward_t), intent(inout) :: forward

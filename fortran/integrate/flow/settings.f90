@@ -13,7 +13,7 @@ module dynowrap_flow_settings
    integer, parameter, public :: interpolation_native = 4  !! The integrator's own polynomials, none thinned out.
    integer, parameter, public :: interpolation_none = 5    !! Keep no history: the states are needed at marks alone.
 
-   type, public :: dyno_settings_t
+   type, public :: flow_settings_t
       real(wp) :: rtol = 1e-7_wp, atol = 1e-7_wp
       real(wp) :: adjoint_slack = 1        !! The backward sweep's tolerances are this many times wider.
       real(wp) :: tolerance = 1e-5_wp      !! Of the optimiser.
@@ -35,9 +35,9 @@ module dynowrap_flow_settings
       !> Typical sizes, 1 if left out, by which tolerances are multiplied: of the states, of one interval's u and
       !> then p, and of the functionals (0:n_constraints).
       real(wp), allocatable :: state_size(:), input_size(:), row_size(:)
-   end type dyno_settings_t
+   end type flow_settings_t
 
-   type, public :: dyno_counters_t
+   type, public :: flow_counters_t
       integer :: iterations = 0
       integer :: forward_passes = 0, backward_sweeps = 0, reintegrations = 0
       integer :: forward_steps = 0, backward_steps = 0
@@ -45,7 +45,7 @@ module dynowrap_flow_settings
       integer :: adjoints = 0           !! The most functionals that one sweep carried.
       integer :: saved_on_interval = 0  !! The most states kept on one interval,
       integer :: saved = 0              !! and at one time.
-   end type dyno_counters_t
+   end type flow_counters_t
 contains
    !> Sizes that may have been left out.
    pure function sizes_or_ones(sizes, n) result(filled)

@@ -1,6 +1,6 @@
 !> The sizes and options of one call of DYNO, with the guide's defaults and the checks on them.
 module dynowrap_guide_options
-   use dynowrap_flow_settings, only: dyno_settings_t
+   use dynowrap_flow_settings, only: flow_settings_t
    use dynowrap_guide_text, only: text, element
    use dynowrap_kinds, only: wp, is_finite
    implicit none (type, external)
@@ -138,7 +138,7 @@ contains
    end function kept_intervals
 
    !> The core's settings, with tolerances that go from rw(1..3) to rw(4) as `looseness` goes from 0 to 1.
-   pure type(dyno_settings_t) function settings(self, looseness)
+   pure type(flow_settings_t) function settings(self, looseness)
       class(options_t), intent(in) :: self
       real(wp), intent(in) :: looseness
       real(wp) :: widening(3)

@@ -2,7 +2,7 @@
 module dynowrap_guide_report
    use dynowrap_flow_forward, only: step_observer_t
    use dynowrap_dynamic_problem, only: plan_t, stage_t
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t
    use dynowrap_guide_options, only: options_t, info_differences, info_integrator, info_optimiser, info_print
    use dynowrap_guide_text, only: text
    use dynowrap_guide_user, only: user_t, ask_print
@@ -49,7 +49,7 @@ contains
       class(user_t), intent(inout) :: user
       type(options_t), intent(in) :: options
       integer, intent(in) :: pass, variables
-      type(dyno_settings_t), intent(in) :: settings
+      type(flow_settings_t), intent(in) :: settings
       character(len=120) :: line
 
       if (options%info(info_print) < level_summary) return
@@ -102,7 +102,7 @@ contains
       type(options_t), intent(in) :: options
       type(plan_t), intent(in) :: plan
       real(wp), intent(in) :: values(:)
-      type(dyno_counters_t), intent(in) :: counters
+      type(flow_counters_t), intent(in) :: counters
 
       if (options%info(info_print) < level_summary) return
       call user%say("Result: iterations "//text(counters%iterations)//", forward passes " &

@@ -2,7 +2,7 @@
 module dynowrap_guide_workspace
    use dynowrap_flow_history, only: history_t
    use dynowrap_dynamic_problem, only: plan_t
-   use dynowrap_flow_settings, only: dyno_counters_t
+   use dynowrap_flow_settings, only: flow_counters_t
    use dynowrap_guide_options, only: options_t, ifail_small_workspace, info_saved, kind_controls, kind_lengths, &
                                      kind_parameters, read_options, rw_t0, rw_tolerance, task_optimise, task_sizes
    use dynowrap_guide_report, only: violation
@@ -25,7 +25,7 @@ module dynowrap_guide_workspace
       real(wp), allocatable :: values(:), multipliers(:), xi(:, :)
       real(wp), allocatable :: gradients(:, :)  !! Only after a gradient check.
       integer :: passes = 0, variables = 0
-      type(dyno_counters_t) :: counters
+      type(flow_counters_t) :: counters
    end type findings_t
 contains
    !> Where each part of rw begins.

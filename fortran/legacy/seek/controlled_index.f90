@@ -3,7 +3,7 @@ module dynowrap_controlled_index
    use dynowrap_description, only: constraint_at, constraint_periodic
    use dynowrap_dynamic_problem, only: mark_t
    use dynowrap_flow_forward, only: forward_t
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_none
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t, integrator_automatic, interpolation_none
    use dynowrap_jets, only: add_squares
    use dynowrap_kinds, only: wp
    use dynowrap_response_index, only: response_index_t
@@ -31,7 +31,7 @@ contains
       class(controlled_index_t), target, intent(inout) :: self
       real(wp), intent(out) :: total(:)
       integer, intent(out) :: status
-      type(dyno_counters_t) :: counters
+      type(flow_counters_t) :: counters
       real(wp) :: integrals(0:self%problem%n_constraints), final(1, size(total))
       integer :: k
 
@@ -53,12 +53,12 @@ contains
       end associate
    end subroutine integrate
 
-   type(dyno_settings_t) function settings_for(self, width) result(settings)
+   type(flow_settings_t) function settings_for(self, width) result(settings)
       class(controlled_index_t), intent(inout) :: self
       integer, intent(in) :: width
       integer :: j
 
-      settings = dyno_settings_t(rtol=self%rtol, max_step=min(self%max_step, sum(self%plan%lengths)/fewest_steps), &
+      settings = flow_settings_t(rtol=self%rtol, max_step=min(self%max_step, sum(self%plan%lengths)/fewest_steps), &
                                  audit=self%audit, following=.true., &
                                  interpolation=self%interpolation, integrator=integrator_automatic)
       if (width == 1) return

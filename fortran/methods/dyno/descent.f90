@@ -11,7 +11,7 @@ module dynowrap_dyno_descent
    use dynowrap_dyno_sides, only: sides_t
    use dynowrap_dyno_surroundings, only: look_around, settle_faint_groups
    use dynowrap_dyno_task, only: task_t
-   use dynowrap_flow_settings, only: dyno_counters_t
+   use dynowrap_flow_settings, only: flow_counters_t
    use dynowrap_grace, only: grace_monitor_t
    use dynowrap_judge, only: judge, objection_t, standard_t
    use dynowrap_kinds, only: wp, infinity, is_finite, not_a_number
@@ -74,7 +74,7 @@ contains
       self%allowance = max(self%options%tolerance, self%rtol, min(error_growth*self%rtol, allowance_ceiling))
       self%equality = self%problem%rows%lower == self%problem%rows%upper
       self%conflict = self%equality .and. .false.
-      self%core%counters = dyno_counters_t(iterations=iterations)
+      self%core%counters = flow_counters_t(iterations=iterations)
       self%last_iteration = last_iteration
       call begin(self, status)
       if (status == mended) call iterate(self, status)

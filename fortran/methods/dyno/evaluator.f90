@@ -3,7 +3,7 @@ module dynowrap_dyno_evaluator
    use dynowrap_flow_backward, only: sweep_back
    use dynowrap_flow_forward, only: forward_t, step_observer_t
    use dynowrap_dynamic_problem, only: dynamic_problem_t, plan_t
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, sizes_or_ones
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t, sizes_or_ones
    use dynowrap_dyno_variables, only: variables_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
@@ -15,8 +15,8 @@ module dynowrap_dyno_evaluator
    integer, parameter :: least_growth = 3, least_spare = 100  !! On the steps of the last pass that succeeded.
 
    type, public :: evaluator_t
-      type(dyno_settings_t) :: settings
-      type(dyno_counters_t) :: counters
+      type(flow_settings_t) :: settings
+      type(flow_counters_t) :: counters
       real(wp) :: failure_time = not_a_number  !! How far the last pass that failed came.
       real(wp) :: widening = 1                 !! Of the steps for differences.
       !> Halve the budget of steps after each pass that fails. Beside a pole most do, and each would use all of it.

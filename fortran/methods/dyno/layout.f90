@@ -43,6 +43,7 @@ contains
       associate (n => problem%n_states, width => size(start%coefficients, 1), intervals => size(start%lengths))
          plan%u = reshape([(start%coefficients(:, j), start%x0%guess(:n), j=1, intervals)], [width + n, intervals])
          if (size(start%states, 2) > 0) plan%u(width + 1:, :) = start%states(:n, :intervals)
+         if (size(start%course, 2) > 0) plan%u(width + 1:, :) = start%course(:n, :intervals)
       end associate
    end subroutine lift
 

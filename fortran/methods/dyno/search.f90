@@ -76,8 +76,14 @@ contains
       if (every >= size(start%lengths) .or. size(plain%unknowns) == 0) every = 0
       growth = 0
       if (every > 0) call estimate_growth(search%descent, growth)
-      call attempt(search, merge(briefly, options%max_iterations_per_start, growth > unstable))
-      if (.not. search%finished .and. every > 0) then
+      if (every > 0 .and. size(start%course, 2) > 0) then  ! Only pieces can follow a guess of the states.
+         call pose(search, start, every)
+         call attempt(search, options%max_iterations_per_start)
+         if (.not. search%finished) call pose(search, start, 0)
+      end if
+      if (.not. search%finished) call attempt(search, merge(briefly, options%max_iterations_per_start, &
+         growth > unstable))
+      if (.not. search%finished .and. every > 0 .and. size(start%course, 2) == 0) then
          call pose(search, start, every)
          call attempt(search, options%max_iterations_per_start)
       end if

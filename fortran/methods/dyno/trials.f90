@@ -5,7 +5,7 @@ module dynowrap_dyno_trials
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_flow_guard, only: audit_parts
    use dynowrap_flow_replay, only: grid_states
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_native
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t, integrator_automatic, interpolation_native
    use dynowrap_functionals, only: functionals_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_monitor, only: monitor_t
@@ -54,7 +54,7 @@ module dynowrap_dyno_trials
       logical :: audited = .false.        !! Whether callbacks are sampled within the steps, as the judge samples them.
       real(wp) :: widening = 1            !! Of the steps for differences, to see a small part of a large cost.
       logical :: keen = .false.           !! Whether offsets and decays keep their digits.
-      type(dyno_settings_t) :: settings   !! Of the latest `tune`.
+      type(flow_settings_t) :: settings   !! Of the latest `tune`.
       type(forward_t) :: forward          !! Of the latest pass.
       real(wp), private :: atol = 0, first_rtol = 0, least_rtol = 0
    contains
@@ -75,7 +75,7 @@ contains
       call self%problem%begin(start, self%guess)
       call self%problem%tabulate_plainly(self%guess)
       self%sizes = first_sizes(description, start, self%guess)
-      self%settings = dyno_settings_t(integrator=integrator_automatic, interpolation=interpolation_native, &
+      self%settings = flow_settings_t(integrator=integrator_automatic, interpolation=interpolation_native, &
                                       max_step=accuracy%max_step)
       ! Far from t = 0, as with dates in seconds, the rounding of t itself limits the accuracy.
       associate (blur => spacing(start%grid(1))/sum(start%lengths))
@@ -162,7 +162,7 @@ contains
       type(pass_t), intent(out) :: pass
       real(wp), intent(in), optional :: rtol
       integer, intent(in), optional :: most_steps
-      type(dyno_counters_t) :: counters
+      type(flow_counters_t) :: counters
 
       pass%plan = plan
       pass%status = self%halt

@@ -6,7 +6,7 @@ module dynowrap_fit_response
    use dynowrap_flow_forward, only: forward_t
    use dynowrap_flow_guard, only: audit_parts
    use dynowrap_flow_marks, only: count_up_to
-   use dynowrap_flow_settings, only: dyno_counters_t, dyno_settings_t, integrator_automatic, interpolation_none
+   use dynowrap_flow_settings, only: flow_counters_t, flow_settings_t, integrator_automatic, interpolation_none
    use dynowrap_formulated, only: formulated_t
    use dynowrap_kinds, only: wp, is_finite, not_a_number
    use dynowrap_monitor, only: monitor_t
@@ -202,7 +202,7 @@ contains
       type(recipe_t), intent(in) :: recipe
       class(monitor_t), intent(inout) :: monitor
       type(response_t), intent(inout) :: response
-      type(dyno_counters_t) :: counters
+      type(flow_counters_t) :: counters
       real(wp) :: no_cost(0:0)
       integer :: i
 
@@ -231,11 +231,11 @@ contains
       end associate
    end subroutine integrate
 
-   pure type(dyno_settings_t) function settings_of(recipe, span) result(settings)
+   pure type(flow_settings_t) function settings_of(recipe, span) result(settings)
       type(recipe_t), intent(in) :: recipe
       real(wp), intent(in) :: span(2)
 
-      settings = dyno_settings_t(rtol=recipe%rtol, max_steps=most_steps_on_a_piece, max_step=recipe%max_step, &
+      settings = flow_settings_t(rtol=recipe%rtol, max_steps=most_steps_on_a_piece, max_step=recipe%max_step, &
                                  following=.true., interpolation=interpolation_none, integrator=integrator_automatic)
       if (recipe%audited) settings%audit = max((span(2) - span(1))/audit_parts, 4*maxval(spacing(span)))
    end function settings_of

@@ -19,6 +19,10 @@ module dynowrap_shooting_attempt
       real(wp) :: tolerance = 1.0e-8_wp, rtol = 1.0e-6_wp, atol = 0  !! The documented defaults.
       real(wp) :: max_step = huge(1.0_wp)
       integer :: earlier_iterations = 0, max_iterations = 1000
+      !> If not zero, each goal that is reached allows so many more iterations, up to the last.
+      integer :: patience = 0, last_iteration = 0
+   contains
+      procedure :: renew_patience
    end type settings_t
 
    type, public :: attempt_t
@@ -31,11 +35,22 @@ module dynowrap_shooting_attempt
       integer :: detail = no_detail
       logical :: reviews_early = .false.  !! The mesh has misled the iterations, so every early iterate is checked.
       logical :: has_proven_mesh = .false.  !! It was judged in full before, and is likely to pass.
+      logical :: keeps_nodes = .false.      !! Some mark switches, which no error estimate would miss.
+      logical :: has_new_path_nodes = .false.  !! From the last review.
+      integer :: slips = 0  !! How often a plain breach has come back after new nodes.
       logical :: keen = .false.  !! The judge has objected, so a state that decays is now held to its own size.
    contains
-      procedure :: load, resume
+      procedure :: load, load_bounds, resume
    end type attempt_t
 contains
+   pure subroutine renew_patience(self, iterations)
+      class(settings_t), intent(inout) :: self
+      integer, intent(in) :: iterations
+
+      if (self%patience == 0) return
+      self%max_iterations = max(self%max_iterations, iterations + min(self%patience, self%last_iteration - iterations))
+   end subroutine renew_patience
+
    !> w at the start of each interval, with algebraic states after they have settled, and at the end.
    pure function interval_table(program, iterate) result(table)
       type(transcription_t), intent(in) :: program
@@ -63,6 +78,19 @@ contains
       call program%evaluate(self%optimiser%problem%point, finite)
       if (.not. finite) status = status_not_finite
    end subroutine load
+
+   !> Once the sizes are known, loosen the bounds of the states, and load those that the iterate passes.
+   subroutine load_bounds(self, program, status)
+      class(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      integer, intent(out) :: status
+      logical :: woke
+
+      status = status_ok
+      call program%bounds%loosen(self%optimiser%problem%loosening, self%optimiser%problem%scales%rows)
+      call program%bounds%wake_at(self%iterate%w(:, 2:), woke)
+      if (any(program%bounds%awake)) call self%load(program, status)
+   end subroutine load_bounds
 
    subroutine resume(self, program, status)
       class(attempt_t), intent(inout) :: self

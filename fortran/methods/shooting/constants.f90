@@ -10,9 +10,17 @@ module dynowrap_shooting_constants
    real(wp), parameter :: first_goal_without_paths = first_goal/100
    real(wp), parameter :: rough_rtol = 1.0e-2_wp  !! Until then it is only kept from being wrong,
    integer, parameter :: review_period = 10       !! after so many iterations at a time.
+   !> Once it has been wrong, reviews come after so few, and each trial point is integrated to this tolerance.
+   integer, parameter :: early_period = 3
+   real(wp), parameter :: trial_rtol = 1.0e-3_wp
+   real(wp), parameter :: guess_rtol = 1.0e-4_wp  !! Of the first mesh, and of one that is thinned out,
+   real(wp), parameter :: worthwhile_share = 0.5_wp  !! which is done if at most this share of its nodes stays.
    integer, parameter :: max_rounds = 40          !! A mesh that still changes then never settles.
    !> After new nodes on a path, the goal and the gap are so many times less than the violation that they mend.
    real(wp), parameter :: path_gain = 10
+   !> A plain breach that new nodes do not bring below this share has slipped past them. Only so many slips count.
+   real(wp), parameter :: slipping_share = 0.5_wp
+   integer, parameter :: max_slips = 3
    !> So many tolerances of error pass if a whole period has not lowered it by the factor `least_progress`.
    real(wp), parameter :: acceptable = 100, least_progress = 10
    real(wp), parameter :: equality_slack = 100    !! Path equalities may miss by this many rtol between their nodes.
@@ -47,7 +55,12 @@ module dynowrap_shooting_constants
 
    ! Attempts.
    integer, parameter :: max_objections = 8        !! Of the judge. A thin wall in a path takes the most.
-   integer, parameter :: max_restarts = 2          !! From a simulation of the controls at which an attempt stalled.
+   !> So many attempts that end infeasible by the same amount, within this share, show that the start does not matter.
+   integer, parameter :: agreeing_verdicts = 2
+   integer, parameter :: least_scattered = 2       !! Even so, since all the other starts are much like the guess.
+   real(wp), parameter :: same_violation = 0.2_wp
+   real(wp), parameter :: agreeing_share = 0.7_wp  !! Of all such verdicts.
+   integer, parameter :: max_idle_iterations = 100 !! Far from feasible and no closer. Another start is then the better bet.
    integer, parameter :: second_start_iterations = 60  !! It only tries to improve on a success, so it must be cheap.
    !> A row whose multipliers weigh this share of the heaviest's takes part in a conflict.
    real(wp), parameter :: conflict_share = 1.0e-3_wp

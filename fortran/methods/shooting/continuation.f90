@@ -4,7 +4,6 @@
 !> smooth, and its solution tends to the true one in proportion to the widths. Each kink's width is the same `share`
 !> of its size. The rounded problem has two further parameters for each kink: its width and its bend.
 module dynowrap_shooting_continuation
-   use dynowrap_first_iterate, only: guess_t
    use dynowrap_judge, only: objection_t
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
@@ -12,8 +11,9 @@ module dynowrap_shooting_continuation
    use dynowrap_shooting_attempt, only: rates_jump, settings_t
    use dynowrap_shooting_kinks, only: kinks_t, measures_t
    use dynowrap_shooting_setup, only: pose
+   use dynowrap_shooting_starts, only: guess_t
    use dynowrap_status, only: must_unwind, status_aborted, status_infeasible, status_max_iterations, &
-                              status_not_finite, status_ok, status_stalled, status_stopped, status_time_limit
+      status_not_finite, status_ok, status_stalled, status_stopped, status_time_limit
    implicit none (type, external)
    private
    public :: going_on
@@ -67,13 +67,17 @@ contains
       type(settings_t), intent(in) :: settings
       class(monitor_t), intent(inout) :: monitor
       type(progress_t) :: progress
+      type(settings_t) :: sharp
       integer :: done, status
 
       if (.not. self%has_kinks) then
          call self%solve(guess, settings, monitor)
          return
       end if
-      call self%solve(guess, going_on(settings, settings%earlier_iterations, sharp_iterations), monitor)
+      sharp = going_on(settings, settings%earlier_iterations, sharp_iterations)
+      sharp%patience = sharp_iterations
+      sharp%last_iteration = settings%max_iterations
+      call self%solve(guess, sharp, monitor)
       if (all(self%result%status /= kinks_may_cause) .or. self%result%detail == rates_jump) return
       if (self%result%iterations >= settings%max_iterations) return
       if (.not. associated(self%rounded)) then

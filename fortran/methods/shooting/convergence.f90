@@ -4,14 +4,16 @@ module dynowrap_shooting_convergence
    use dynowrap_kinds, only: wp
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, met_by_growth, no_detail
-   use dynowrap_shooting_constants, only: acceptable, equality_slack, final_overlap, first_goal, &
-      first_goal_without_paths, least_progress, max_rounds, passing_overlap, path_gain, review_period, steadiness, &
-      suspect_costless_growth, suspect_growth, tightening, tightest_tolerance
+   use dynowrap_shooting_constants, only: acceptable, early_period, equality_slack, final_overlap, first_goal, &
+      first_goal_without_paths, least_progress, max_idle_iterations, max_rounds, passing_overlap, path_gain, &
+      review_period, steadiness, suspect_costless_growth, suspect_growth, tightening, tightest_tolerance, trial_rtol
+   use dynowrap_shooting_refinement, only: allowed_errors
    use dynowrap_shooting_review, only: look_for_jumps, move_pins, review
    use dynowrap_shooting_settling, only: follow_runners
+   use dynowrap_shooting_supply, only: supply
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_infeasible, status_max_iterations, status_ok, status_stalled, &
-                              status_unbounded
+      status_unbounded
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
@@ -42,6 +44,11 @@ contains
          call optimise(self, program, schedule, monitor)
          status = schedule%ending
          if (must_unwind(status)) return
+         if (program%lacks_bounds .or. program%lacks_nodes) then
+            call supply(self, program, status)
+            if (status /= status_ok) return
+            if (self%optimiser%iterations < min(schedule%next_review, self%settings%max_iterations)) cycle
+         end if
          if (schedule%paused) call follow_runners(self, program, status)
          if (self%detail /= no_detail) return
          if (schedule%paused .and. self%optimiser%iterations >= self%settings%max_iterations) then
@@ -53,6 +60,9 @@ contains
          if (changed .or. (schedule%paused .and. self%optimiser%iterations < schedule%next_review)) cycle
 
          call judge_convergence(self, schedule)
+         if (schedule%converged) call self%settings%renew_patience(self%optimiser%iterations)
+         status = status_stalled
+         if (self%optimiser%idle_iterations > max_idle_iterations) return
          call review(self, program, switches, schedule%converged, changed, status)
          if (status /= status_ok) return
          status = failure(schedule, changed)
@@ -77,7 +87,7 @@ contains
                           self%optimiser%problem%gap(program))
       if (self%has_proven_mesh .or. is_worth_retracing(program)) schedule%goal = 0
       schedule%goal = max(schedule%goal, self%settings%tolerance)
-      schedule%next_review = self%optimiser%iterations + merge(1, review_period, self%reviews_early)
+      schedule%next_review = self%optimiser%iterations + merge(early_period, review_period, self%reviews_early)
    end function first_schedule
 
    !> Iterate on the present mesh until the goal, a failure or a pause.
@@ -88,10 +98,15 @@ contains
       class(monitor_t), intent(inout) :: monitor
       integer :: last
 
+      if (self%reviews_early .and. .not. (program%discrete .or. self%has_proven_mesh)) then
+         program%allowed_errors = allowed_errors(program, self%optimiser%problem, &
+                                                 max(trial_rtol, self%settings%rtol), self%settings%atol)
+      end if
       last = schedule%next_review
       ! While grid points can cross pins, every iterate needs a look.
       if (program%plan%moving .and. size(program%plan%pins) > 0) last = self%optimiser%iterations + 1
       call self%optimiser%run(program, schedule%goal, min(self%settings%max_iterations, last), monitor, schedule%ending)
+      if (allocated(program%allowed_errors)) deallocate (program%allowed_errors)
       call program%store(self%optimiser%problem, self%iterate)
       schedule%paused = schedule%ending == status_max_iterations
       if (.not. schedule%paused) schedule%rounds = schedule%rounds + 1
@@ -128,10 +143,12 @@ contains
       ! A mesh that failed even a rough review has misled the iterations, and may again while their steps are long.
       if (mesh_changed .and. .not. schedule%converged) self%reviews_early = .true.
       schedule%next_review = self%optimiser%iterations &
-                             + merge(1, review_period, self%reviews_early .and. self%optimiser%error > first_goal)
+                             + merge(early_period, review_period, &
+                                     self%reviews_early .and. self%optimiser%error > first_goal)
       if (.not. schedule%converged) return
       schedule%goal = self%settings%tolerance
-      if (self%paths%cuts%n > 0) schedule%goal = max(schedule%goal, min(first_goal, self%paths%inequalities)/path_gain)
+      if (.not. self%has_new_path_nodes) return
+      schedule%goal = max(schedule%goal, min(first_goal, self%paths%inequalities)/path_gain)
    end subroutine plan_next_round
 
    !> Tolerances are relative, so constraints that cannot hold, as at a resonance, seem to once the states are large

@@ -1,11 +1,11 @@
 !> A whole solve by multiple shooting: the first answer and, if that is flat somewhere, a look to either side.
 module dynowrap_shooting_escape
-   use dynowrap_first_iterate, only: guess_t
    use dynowrap_monitor, only: monitor_t
    use dynowrap_multiple_shooting, only: result_t
    use dynowrap_shooting_attempt, only: settings_t
    use dynowrap_shooting_constants, only: second_start_iterations
    use dynowrap_shooting_continuation, only: going_on, kinked_shooting_t
+   use dynowrap_shooting_starts, only: guess_t
    use dynowrap_status, only: must_unwind, status_ok, status_unbounded
    implicit none (type, external)
    private

@@ -6,8 +6,8 @@ module dynowrap_fine_steps
    use dynowrap_kinds, only: wp, all_finite
    use dynowrap_lane_steps, only: scheme_radau
    use dynowrap_shooting_mesh, only: node_t, part_of
-   use dynowrap_shooting_sampling, only: halving_errors
-   use dynowrap_shooting_simulation, only: node_limit, shortest_part, step_growth
+   use dynowrap_shooting_simulation, only: node_limit, shortest_part
+   use dynowrap_substeps, only: halving_errors, step_growth
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private

@@ -13,7 +13,7 @@ module dynowrap_shooting_iterate
       !> (2*rows, nodes) Of the lower and the upper limit of each row; zero where there is none yet.
       real(wp), allocatable :: multipliers(:, :), slacks(:, :)
    contains
-      procedure :: split, packed, follow_packed
+      procedure :: split, thin, packed, follow_packed
    end type iterate_t
 
    !> New nodes inside steps, in the order of time.
@@ -95,6 +95,25 @@ contains
       call move_alloc(new%multipliers, self%multipliers)
       call move_alloc(new%slacks, self%slacks)
    end subroutine split
+
+   !> Drop the cuts that are not `kept`. The step before each takes over its span.
+   pure subroutine thin(self, kept)
+      class(iterate_t), intent(inout) :: self
+      logical, intent(in) :: kept(:)
+      integer :: k, left(count(kept))
+
+      do k = size(kept), 2, -1
+         if (kept(k)) cycle
+         self%nodes(k - 1)%span = self%nodes(k - 1)%span + self%nodes(k)%span
+         self%nodes(k - 1)%closes = self%nodes(k)%closes
+      end do
+      left = pack([(k, k=1, size(kept))], kept)
+      self%nodes = self%nodes(left)
+      self%w = self%w(:, left)
+      self%costates = self%costates(:, left)
+      self%multipliers = self%multipliers(:, left)
+      self%slacks = self%slacks(:, left)
+   end subroutine thin
 
    !> A column for each node: its interval, its fraction, whether a pin put it there, its states, costates and
    !> multipliers.

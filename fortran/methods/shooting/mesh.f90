@@ -13,6 +13,7 @@ module dynowrap_shooting_mesh
       real(wp) :: clock(clock_size) = 0, span(clock_size) = 0  !! `span` leads to the end of the node's step.
       logical :: opens = .false., closes = .false.             !! The first and the last step of an interval.
       logical :: on_path = .true., collocates = .false.        !! Whether path inequalities and equalities apply.
+      logical :: is_cut = .false.                              !! The plan does not ask for it.
    end type node_t
 
    !> Which nodes a problem needs. A step of no length gives a node on each side of a jump in the controls.
@@ -65,7 +66,7 @@ contains
       real(wp), intent(in) :: from, to
 
       part = node
-      if (from > 0) part = node_t(interval=node%interval, clock=node%clock + from*node%span)
+      if (from > 0) part = node_t(interval=node%interval, clock=node%clock + from*node%span, is_cut=.true.)
       part%span = (to - from)*node%span
       part%closes = node%closes .and. to == 1
    end function part_of

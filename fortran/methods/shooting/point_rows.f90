@@ -24,7 +24,7 @@ module dynowrap_point_rows
       integer, allocatable, private :: indices(:, :, :)  !! (lower or equal, upper; row; node) Of constraints, or 0.
       real(wp), allocatable, private :: inputs(:, :), values(:, :), derivatives(:, :)
    contains
-      procedure :: start, select_nodes, count_constraints, add_constraints, evaluate, differentiate
+      procedure :: start, fixes, select_nodes, count_constraints, add_constraints, evaluate, differentiate, convexify
    end type point_rows_t
 contains
    subroutine start(self, model, place, rows_before, lower, upper, status)
@@ -54,6 +54,19 @@ contains
       if (status /= status_ok) return
       call self%derivative_tape%lay_out(model%graph, [model%first%nodes, model%second%nodes], .true., status)
    end subroutine start
+
+   !> Whether an equality reads this entry of w and no other.
+   pure logical function fixes(self, entry)
+      class(point_rows_t), intent(in) :: self
+      integer, intent(in) :: entry
+      integer :: row
+
+      fixes = .false.
+      do row = 1, size(self%lower)
+         if (self%lower(row) /= self%upper(row) .or. self%row_start(row + 1) /= self%row_start(row) + 1) cycle
+         fixes = fixes .or. self%model%columns(self%row_start(row)) == entry
+      end do
+   end function fixes
 
    pure subroutine select_nodes(self, nodes)
       class(point_rows_t), intent(inout) :: self
@@ -181,4 +194,31 @@ contains
          end if
       end associate
    end subroutine differentiate
+
+   !> Take back the curvature that `differentiate` added, but for that among the entries on which it is positive.
+   !> An obstacle's is negative, and without it a step is only more cautious.
+   pure subroutine convexify(self, derivatives, changed)
+      class(point_rows_t), intent(inout) :: self
+      real(wp), intent(inout) :: derivatives(:, 0:, :)
+      logical, intent(inout) :: changed
+      logical :: is_convex(size(derivatives, 1))
+      integer :: k, i
+
+      associate (rows => self%model%second%rows, columns => self%model%second%columns, &
+                 added => self%derivatives(size(self%model%rows) + 1:, :))
+         do k = 1, merge(size(self%nodes), 0, size(rows) > 0)
+            is_convex = .false.
+            do i = 1, size(rows)
+               if (rows(i) == columns(i)) is_convex(rows(i)) = added(i, k) > 0
+            end do
+            do i = 1, size(rows)
+               if (added(i, k) == 0 .or. (is_convex(rows(i)) .and. is_convex(columns(i)))) cycle
+               derivatives(rows(i), columns(i), self%nodes(k)) = derivatives(rows(i), columns(i), &
+                  self%nodes(k)) - added(i, k)
+               self%derivatives(size(self%model%rows) + i, k) = 0
+               changed = .true.
+            end do
+         end do
+      end associate
+   end subroutine convexify
 end module dynowrap_point_rows

@@ -8,13 +8,14 @@ module dynowrap_shooting_refinement
       tightest_share
    use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_mesh, only: duration_of
-   use dynowrap_shooting_sampling, only: batch, halving_errors, states_within
+   use dynowrap_shooting_sampling, only: states_within
    use dynowrap_shooting_simulation, only: many_steps, stability_bound
+   use dynowrap_substeps, only: batch, changes_sign_falsely, halving_errors
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
    public :: accumulated_error, allowed_errors, step_errors, error_ratios, error_cuts, has_turned_stiff, hold_decays, &
-             hold_lengths
+             hold_lengths, hold_signs
 contains
    !> For the states, relative to the range that each covers, and for the cost.
    pure function allowed_errors(program, problem, rtol, atol) result(allowed)
@@ -114,6 +115,20 @@ contains
          end do
       end do
    end subroutine hold_decays
+
+   !> Give each step that takes a state falsely below zero a ratio that has it cut.
+   subroutine hold_signs(program, allowed, ratios)
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: allowed(:)
+      real(wp), intent(inout) :: ratios(:)
+      integer :: k
+
+      do k = 1, size(ratios)
+         if (ratios(k) >= far_off) cycle
+         if (changes_sign_falsely(program%steps, program%columns(:, k), program%ends(:, k), &
+            allowed)) ratios(k) = far_off
+      end do
+   end subroutine hold_signs
 
    !> Give each step that is longer than `max_step` a ratio that has it cut.
    pure subroutine hold_lengths(program, max_step, ratios)

@@ -3,12 +3,12 @@ module dynowrap_shooting_remedies
    use dynowrap_description, only: objects_to_cost, objects_to_row, objects_to_states
    use dynowrap_interior_point, only: first_gap
    use dynowrap_judge, only: objection_t
-   use dynowrap_kinds, only: wp
+   use dynowrap_kinds, only: wp, infinity
    use dynowrap_shooting_attempt, only: attempt_t
+   use dynowrap_shooting_breaches, only: closest_cut, cuts_at, place_t
    use dynowrap_shooting_constants, only: tightest_tolerance
    use dynowrap_shooting_iterate, only: cuts_t
    use dynowrap_shooting_mesh, only: duration_of, time_of
-   use dynowrap_shooting_sampling, only: states_within
    use dynowrap_shooting_simulation, only: node_limit
    use dynowrap_shooting_submission, only: submission_t
    use dynowrap_sites, only: on_path
@@ -24,10 +24,7 @@ module dynowrap_shooting_remedies
    real(wp), parameter :: unseen = 100
    !> A step that holds so many of the judge's may hide something. A sample of them suffices, since the review goes on.
    integer, parameter :: least_adopted = 3, most_adopted = 48
-   !> A breach that comes back has slipped between the nodes, so its interval gets ever more of them, up to a limit.
-   integer, parameter :: mesh_growth = 4, most_parts = 1024
    real(wp), parameter :: gap_per_allowance = 1.0e-6_wp  !! A tenth of the relative violation, as in a review.
-   real(wp), parameter :: closest_cut = 1.0e-8_wp        !! Of a step, to its ends and to another cut.
 contains
    !> Leave the attempt ready to converge again. `round` counts the objections so far.
    subroutine mend(self, program, submission, objection, ends, round, status)
@@ -45,8 +42,9 @@ contains
       self%keen = .true.
       grid = program%grid_of(self%iterate%nodes, self%iterate%w)
       call cap_rows(self, submission, objection, capped)
+      if (objection%kind == objects_to_row) call wake_broken_bounds(program, submission, objection)
       if (.not. program%discrete) then
-         if (objection%kind == objects_to_row) cuts = cuts_at_breaches(program, grid, objection, round)
+         if (objection%kind == objects_to_row) cuts = cuts_at(program, broken_places(objection), round - 1, 0)
          if (cuts%n == 0 .and. (objection%kind == objects_to_states .or. round > 1 .or. &
                                 (objection%kind == objects_to_cost .and. objection%ratio > unseen))) then
             cuts = judges_steps(self, program, grid, submission%before_states, objection, ends, round > 1)
@@ -68,6 +66,20 @@ contains
       call self%resume(program, status)
    end subroutine mend
 
+   pure subroutine wake_broken_bounds(program, submission, objection)
+      type(transcription_t), intent(inout) :: program
+      type(submission_t), intent(in) :: submission
+      type(objection_t), intent(in) :: objection
+      integer :: i
+
+      do i = 1, size(program%bounds%states)
+         associate (state => program%bounds%states(i))
+            if (all(objection%row_allowances(submission%bounding_rows(:, state)) == infinity)) cycle
+            program%bounds%awake(:, state) = abs(program%bounds%stated(:, state)) < infinity
+         end associate
+      end do
+   end subroutine wake_broken_bounds
+
    !> Give each broken row a size at which the tolerance amounts to less than its allowance.
    pure subroutine cap_rows(self, submission, objection, capped)
       type(attempt_t), intent(inout) :: self
@@ -82,7 +94,11 @@ contains
       associate (scales => self%optimiser%problem%scales)
          do row = 1, size(submission%rows)
             if (submission%rows(row) == 0) cycle
-            cap = objection%row_allowances(submission%rows(row))/(row_margin*self%settings%rtol)
+            cap = objection%row_allowances(submission%rows(row))
+            if (row <= size(submission%bounding_rows, 2)) then
+               cap = minval(objection%row_allowances(submission%bounding_rows(:, row)))
+            end if
+            cap = cap/(row_margin*self%settings%rtol)
             if (.not. (cap > 0 .and. 2*cap < min(scales%rows(row), scales%row_caps(row)))) cycle
             scales%row_caps(row) = cap
             capped = .true.
@@ -90,54 +106,20 @@ contains
       end associate
    end subroutine cap_rows
 
-   type(cuts_t) function cuts_at_breaches(program, grid, objection, round) result(cuts)
-      type(transcription_t), intent(inout) :: program
-      real(wp), intent(in) :: grid(:)
+   pure function broken_places(objection) result(places)
       type(objection_t), intent(in) :: objection
-      integer, intent(in) :: round
-      real(wp), allocatable :: times(:)
-      logical :: broken(size(grid) - 1)
-      integer :: k, part, parts
+      type(place_t), allocatable :: places(:)
+      integer :: k
 
-      allocate (times(0))
-      broken = .false.
+      allocate (places(0))
       do k = 1, size(objection%breaches)
          associate (site => objection%breaches(k)%site)
             if (site%kind /= on_path) cycle
             if (objection%breaches(k)%excess <= objection%row_allowances(site%index)) cycle
-            broken(site%interval) = .true.
-            times = [times, grid(site%interval) + site%place*(grid(site%interval + 1) - grid(site%interval))]
+            places = [places, place_t(site%interval, site%place)]
          end associate
       end do
-      parts = min(mesh_growth**(round - 1), most_parts)
-      do k = 1, size(broken)
-         if (broken(k)) times = [times, (grid(k) + (grid(k + 1) - grid(k))*part/parts, part=1, parts - 1)]
-      end do
-      do k = 1, program%nodes - 1
-         if (.not. broken(program%mesh(k)%interval)) cycle
-         associate (start => time_of(program%mesh(k), grid), length => duration_of(program%mesh(k), grid))
-            if (length > 0) then
-               call add_in_order(cuts, k, (times - start)/length, program%ends(:program%steps%shape%n_ode, k))
-            end if
-         end associate
-      end do
-      if (cuts%n > 0) call states_within(program, cuts%steps(:cuts%n), cuts%fractions(:cuts%n), cuts%states(:, :cuts%n))
-   end function cuts_at_breaches
-
-   !> Those of the fractions that lie within the step.
-   pure subroutine add_in_order(cuts, step, fractions, states)
-      type(cuts_t), intent(inout) :: cuts
-      integer, intent(in) :: step
-      real(wp), intent(in) :: fractions(:), states(:)
-      real(wp) :: latest
-
-      latest = 0
-      do
-         latest = minval(fractions, fractions > latest + closest_cut)
-         if (latest >= 1 - closest_cut) return
-         call cuts%add(step, latest, states)
-      end do
-   end subroutine add_in_order
+   end function broken_places
 
    !> Nodes where the judge's steps end, with its states: `everywhere`, or in the pieces that it found to be off.
    pure type(cuts_t) function judges_steps(self, program, grid, before_states, objection, ends, everywhere) result(cuts)

@@ -4,12 +4,14 @@ module dynowrap_shooting_review
    use dynowrap_kinds, only: wp
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, interval_table, rates_jump
-   use dynowrap_shooting_constants, only: fine_slack, first_goal, max_cuts_in_a_row, path_gain, rough_rtol, &
-                                          settling_passes, stage_floor
+   use dynowrap_shooting_breaches, only: cuts_at
+   use dynowrap_shooting_coarsening, only: needed_nodes
+   use dynowrap_shooting_constants, only: fine_slack, first_goal, guess_rtol, max_cuts_in_a_row, max_slips, path_gain, &
+      rough_rtol, settling_passes, slipping_share, stage_floor, worthwhile_share
    use dynowrap_shooting_iterate, only: cuts_t, iterate_t
    use dynowrap_shooting_mesh, only: pins_are_in_place
    use dynowrap_shooting_refinement, only: accumulated_error, allowed_errors, error_cuts, error_ratios, &
-                                           has_turned_stiff, hold_decays, hold_lengths, step_errors
+      has_turned_stiff, hold_decays, hold_lengths, hold_signs, step_errors
    use dynowrap_shooting_simulation, only: choose_scheme, node_limit
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: status_integration_failed, status_not_finite, status_ok, status_stalled
@@ -62,20 +64,42 @@ contains
          call cut_at_known_times(self, program, switches, changed, status)
          if (status == status_ok) call refine(self, program, in_full, changed, status)
          if (status /= status_ok) return
-         if (in_full) then
-            self%paths = check_paths(program, min(problem%scales%rows, problem%scales%row_caps), self%settings%rtol, &
-                                     problem%loosening*problem%scales%rows)
-         end if
-         if (in_full .and. self%paths%cuts%n > 0) then
-            changed = .true.
-            ! The new constraints are violated, and a narrow barrier would jam the steps that mend them.
-            call problem%set_gap(program, max(problem%gap(program), min(self%paths%inequalities, first_goal)/path_gain))
-            call self%iterate%split(self%paths%cuts)
-            call self%load(program, status)
+         if (.not. changed) then
+            call program%bounds%doubt_signs(program%ends)
+            call program%bounds%wake_at(program%ends, changed)
+            if (changed) call self%load(program, status)
+            if (status /= status_ok) return
          end if
       end associate
+      if (in_full) call cut_at_breaches(self, program, changed, status)
       if (status == status_ok .and. changed) call self%optimiser%resume(program, .false., status)
    end subroutine review
+
+   subroutine cut_at_breaches(self, program, changed, status)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      logical, intent(inout) :: changed
+      integer, intent(inout) :: status
+      type(cuts_t) :: cuts
+      real(wp) :: before
+
+      associate (problem => self%optimiser%problem, worst => self%paths%inequalities)
+         before = merge(worst, huge(before), self%has_new_path_nodes)
+         self%paths = check_paths(program, min(problem%scales%rows, problem%scales%row_caps), self%settings%rtol, &
+                                  problem%loosening*problem%scales%rows)
+         self%has_new_path_nodes = size(self%paths%places) > 0
+         if (.not. self%has_new_path_nodes) return
+         if (worst > max(before*slipping_share, first_goal)) self%slips = self%slips + 1
+         cuts = cuts_at(program, self%paths%places, min(self%slips, max_slips), 1)
+         self%has_new_path_nodes = cuts%n > 0
+         if (cuts%n == 0) return
+         changed = .true.
+         ! The new constraints are violated, and a narrow barrier would jam the steps that mend them.
+         call problem%set_gap(program, max(problem%gap(program), min(worst, first_goal)/path_gain))
+      end associate
+      call self%iterate%split(cuts)
+      call self%load(program, status)
+   end subroutine cut_at_breaches
 
    !> A switch that only the clock and fixed parameters place is a breakpoint like any other.
    subroutine cut_at_known_times(self, program, switches, changed, status)
@@ -90,6 +114,7 @@ contains
       cuts = switches%timed_cuts(program)
       if (cuts%n == 0) return
       changed = .true.
+      self%keeps_nodes = .true.
       call self%iterate%split(cuts)
       status = status_integration_failed
       if (size(self%iterate%nodes) <= node_limit(program)) call self%load(program, status)
@@ -113,10 +138,10 @@ contains
       logical, intent(in) :: in_full
       logical, intent(inout) :: changed
       integer, intent(out) :: status
-      real(wp), allocatable :: ratios(:), allowed(:), errors(:, :)
-      real(wp) :: rtol
+      real(wp), allocatable :: ratios(:), errors(:, :)
+      real(wp) :: rtol, allowed(program%n_states + 1)
       integer :: round, pass
-      logical :: finite, retraces
+      logical :: finite, retraces, thinned
 
       status = status_ok
       if (program%discrete) return
@@ -130,8 +155,14 @@ contains
          allocate (errors, source=step_errors(program))
          ratios = error_ratios(program, self%optimiser%problem, errors, allowed, rtol, in_full .and. .not. changed)
          if (retraces .and. self%has_proven_mesh .and. any(ratios > 1)) call spare_steps(self, program, allowed, ratios)
+         call hold_signs(program, min(rtol, guess_rtol)/rtol*allowed, ratios)
          if (self%keen .and. in_full) call hold_decays(self%optimiser%problem, errors, rtol, ratios)
          if (self%settings%max_step < huge(rtol)) call hold_lengths(program, self%settings%max_step, ratios)
+         if (.not. (self%has_proven_mesh .or. self%keeps_nodes) .and. round == 1) then
+            call coarsen(self, program, ratios*max(rtol/max(guess_rtol, self%settings%rtol), 1.0_wp), thinned, status)
+            changed = changed .or. thinned
+            if (thinned) return
+         end if
          self%has_proven_mesh = self%has_proven_mesh .or. in_full
          if (all(ratios <= 1)) return
          changed = .true.
@@ -153,6 +184,24 @@ contains
          if (.not. finite) return
       end do
    end subroutine refine
+
+   !> Only if that saves much, since the iterations lose some of their progress on any new mesh.
+   subroutine coarsen(self, program, ratios, thinned, status)
+      type(attempt_t), intent(inout) :: self
+      type(transcription_t), intent(inout) :: program
+      real(wp), intent(in) :: ratios(:)
+      logical, intent(out) :: thinned
+      integer, intent(inout) :: status
+      logical :: needed(program%nodes)
+
+      thinned = count(.not. program%mesh%is_cut) < worthwhile_share*program%nodes
+      if (.not. thinned) return
+      needed = needed_nodes(program, ratios)
+      thinned = count(needed) < worthwhile_share*program%nodes
+      if (.not. thinned) return
+      call self%iterate%thin(needed)
+      call self%load(program, status)
+   end subroutine coarsen
 
    !> Clear the ratios of the steps whose errors have died out by the next node that matters.
    subroutine spare_steps(self, program, allowed, ratios)

@@ -1,13 +1,11 @@
 !> The trajectory between the nodes, by shorter steps from them.
 module dynowrap_shooting_sampling
    use dynowrap_kinds, only: wp
-   use dynowrap_lane_steps, only: lane_steps_t
+   use dynowrap_substeps, only: batch
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: states_within, even_samples, halving_errors
-
-   integer, parameter, public :: batch = 64  !! Steps whose scratch space stays in the cache together.
+   public :: states_within, even_samples
 contains
    !> The integrated states at `fractions` of `steps`, for the point evaluated last.
    subroutine states_within(program, steps, fractions, states)
@@ -52,32 +50,4 @@ contains
          call states_within(program, steps, fractions, samples(:, part, :))
       end do
    end subroutine even_samples
-
-   !> By how much two half steps differ from the `ends` of whole ones: their error, very nearly.
-   subroutine halving_errors(steps, count, columns, ends, errors)
-      class(lane_steps_t), intent(inout) :: steps
-      integer, intent(in) :: count
-      real(wp), intent(in) :: columns(steps%height, count), ends(steps%shape%n_states + 1, count)
-      real(wp), intent(out) :: errors(steps%shape%n_states + 1, count)
-      real(wp) :: halves(steps%height, count), middles(size(ends, 1), count)
-      integer :: k
-
-      associate (n => steps%shape%n_ode, cost => size(ends, 1))
-         do k = 1, count
-            halves(:, k) = columns(:, k)
-            call steps%shorten(halves(:, k), 0.0_wp, 0.5_wp)
-            ! Not predicted from `ends`, so that a spurious root of the whole step's stage equations shows.
-            call steps%predict_stages(halves(:, k), columns(:n, k))
-         end do
-         call steps%advance(count, halves, middles)
-         do k = 1, count
-            halves(:n, k) = middles(:n, k)
-            call steps%shorten(halves(:, k), 1.0_wp, 2.0_wp)
-            call steps%predict_stages(halves(:, k), middles(:n, k))
-         end do
-         call steps%advance(count, halves, errors)
-         errors(cost, :) = errors(cost, :) + middles(cost, :)
-         errors = errors - ends
-      end associate
-   end subroutine halving_errors
 end module dynowrap_shooting_sampling

@@ -24,6 +24,7 @@ contains
 
       program%ld = riccati_padding*((program%n - 1)/riccati_padding + 1)
       program%plan%moving = program%length_entry /= 0
+      if (program%length_entry <= program%n_lasting) program%duration_entry = program%length_entry
       program%plan%settles = associated(program%residuals)
       shape = step_shape_t(n_ode, 0, program%n_states, program%n, program%ld)
       if (program%plan%settles) shape%n_algebraic = program%residuals%n_out

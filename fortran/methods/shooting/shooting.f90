@@ -1,25 +1,28 @@
 !> Multiple shooting: attempts from several kinds of first states, and the result of the best.
 module dynowrap_multiple_shooting
    use dynowrap_description, only: no_objection, objects_to_integration, outcome_t
-   use dynowrap_first_iterate, only: begin, from_earlier_solve, from_given_states, from_initial_state, &
-                                     from_moved_guess, from_simulation, guess_t, starts_unstable
+   use dynowrap_first_iterate, only: begin, starts_unstable
    use dynowrap_judge, only: objection_t
    use dynowrap_kinds, only: wp, not_a_number
    use dynowrap_lane_steps, only: scheme_radau
    use dynowrap_monitor, only: monitor_t, patient_monitor_t
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
-   use dynowrap_shooting_constants, only: conflict_share, max_objections, max_restarts, second_start_iterations
+   use dynowrap_shooting_constants, only: agreeing_share, agreeing_verdicts, conflict_share, least_scattered, &
+      max_idle_iterations, max_objections, same_violation, second_start_iterations
    use dynowrap_shooting_convergence, only: confirm_growth, converge
    use dynowrap_shooting_flat_points, only: find_flats, flats_t
    use dynowrap_shooting_knots, only: hermite_knots
+   use dynowrap_shooting_magnitudes, only: find_magnitudes
    use dynowrap_shooting_remedies, only: mend
    use dynowrap_shooting_settling, only: is_undecided, settle
    use dynowrap_shooting_simulation, only: choose_scheme, failure_t, simulate
+   use dynowrap_shooting_starts, only: from_anywhere, from_earlier_solve, from_given_states, from_held_states, &
+      from_other_magnitudes, from_simulation, from_straight_lines, guess_t, last_source, make_start, start_t
    use dynowrap_shooting_submission, only: submission_t
    use dynowrap_shooting_switches, only: switches_t
    use dynowrap_status, only: must_unwind, status_aborted, status_high_index, status_inconsistent, status_infeasible, &
-                              status_max_iterations, status_ok, status_too_large, status_unbounded
+      status_max_iterations, status_ok, status_too_large, status_unbounded
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
@@ -29,6 +32,7 @@ module dynowrap_multiple_shooting
       integer :: status = status_ok, detail = no_detail, iterations = 0
       real(wp) :: cost = not_a_number, violation = not_a_number
       logical :: stiff = .false., may_be_local = .false.  !! Another start may well reach a better optimum.
+      logical :: is_far = .false.  !! It ended infeasible, or gave up far from feasible.
       real(wp), allocatable :: grid(:), table(:, :)  !! The table has w at each grid point.
       real(wp), allocatable :: knots(:, :), packed(:, :)
       logical, allocatable :: conflict(:)            !! By row.
@@ -52,24 +56,24 @@ contains
       type(guess_t), intent(in) :: guess
       type(settings_t), intent(in) :: settings
       class(monitor_t), intent(inout) :: monitor
-      type(result_t) :: result, retried
-      integer :: source, iterations, restart
-      logical :: went_on, iterated, any_iterated
+      type(result_t) :: result
+      type(start_t) :: start
+      real(wp) :: verdicts(last_source)
+      integer :: source, iterations
+      logical :: iterated, any_iterated
 
       self%result = blank_result(self%program, guess)
       iterations = settings%earlier_iterations
       any_iterated = .false.
-      do source = from_earlier_solve, from_moved_guess
-         if (source == from_earlier_solve .and. size(guess%earlier, 2) == 0) cycle
-         if (source == from_given_states .and. .not. guess%has_states) cycle
-         call make_attempt(self, guess, settings, source, iterations, monitor, result, iterated)
-         do restart = 1, max_restarts
-            if (is_final(result) .or. result%status == status_infeasible .or. .not. iterated) exit
-            call make_attempt(self, guess_t(result%table, guess%sizes, guess%earlier, stiff=result%stiff), settings, &
-                              from_simulation, iterations, monitor, retried, went_on)
-            if (.not. went_on) exit
-            result = retried
-         end do
+      verdicts = not_a_number
+      call check_first_states(self%program, guess, settings, self%result)
+      do source = from_earlier_solve, merge(last_source, 0, self%result%status == status_ok)
+         if (source >= from_anywhere + least_scattered .and. is_settled(verdicts(:source - 1))) exit
+         start = make_start(self%program, guess, source)
+         if (source == from_other_magnitudes) call find_magnitudes(self%program, guess, settings, monitor, start)
+         if (.not. allocated(start%table)) cycle
+         call make_attempt(self, guess, settings, start, iterations, monitor, result, iterated)
+         if (result%is_far) verdicts(source) = result%violation
          if (result%status == status_ok .and. result%may_be_local) then
             call try_held_states(self, guess, settings, iterations, monitor, result)
          end if
@@ -87,6 +91,35 @@ contains
       if (self%result%status /= status_infeasible) call replay(self, guess%table, settings, .false., monitor)
    end subroutine solve
 
+   !> Whether further starts are pointless: feasibility was not the trouble, or most have found the same least violation.
+   pure logical function is_settled(violations)
+      real(wp), intent(in) :: violations(:)  !! NaN for attempts that did not end far from feasible.
+      integer :: agreeing
+
+      agreeing = count(violations <= (1 + same_violation)*minval(violations, violations > 0))
+      is_settled = agreeing == 0 .or. agreeing >= max(agreeing_verdicts, nint(agreeing_share*count(violations > 0)))
+   end function is_settled
+
+   !> Nothing can mend a fixed start that is plainly outside its bounds. One from an earlier plan may be so by a hair.
+   pure subroutine check_first_states(program, guess, settings, result)
+      type(transcription_t), intent(in) :: program
+      type(guess_t), intent(in) :: guess
+      type(settings_t), intent(in) :: settings
+      type(result_t), intent(inout) :: result
+      real(wp), parameter :: hair = 10  !! Times rtol: what the judge allows.
+      integer :: k
+
+      do k = 1, size(program%bounds%states)
+         associate (i => program%bounds%states(k), shape => program%steps%shape)
+            if (i > shape%n_ode - shape%n_algebraic) cycle
+            result%conflict(i) = max(program%bounds%stated(1, i) - program%upper(i, 1), &
+                                     program%lower(i, 1) - program%bounds%stated(2, i)) &
+                                 > hair*settings%rtol*maxval(abs(guess%table(i, :))) + settings%atol
+         end associate
+      end do
+      if (any(result%conflict)) result%status = status_infeasible
+   end subroutine check_first_states
+
    !> The simulation of an unstable plant falls away, and the nearest optimum is often one that lets it fall.
    !> So also start from states that stay where they are, and keep the better result.
    recursive subroutine try_held_states(self, guess, settings, iterations, monitor, result)
@@ -100,7 +133,8 @@ contains
       logical :: iterated
 
       settings%max_iterations = min(settings%max_iterations, iterations + second_start_iterations)
-      call make_attempt(self, guess, settings, from_initial_state, iterations, monitor, second, iterated)
+      call make_attempt(self, guess, settings, make_start(self%program, guess, from_held_states), iterations, &
+         monitor, second, iterated)
       if (second%status == status_aborted) result%status = second%status
       if (second%status == status_ok .and. second%cost < result%cost - settings%rtol*abs(result%cost)) result = second
    end subroutine try_held_states
@@ -145,11 +179,11 @@ contains
                    (new%status == status_infeasible .and. old%status /= status_infeasible)
    end function tells_more
 
-   recursive subroutine make_attempt(self, guess, settings, source, iterations, monitor, result, iterated)
+   recursive subroutine make_attempt(self, guess, settings, start, iterations, monitor, result, iterated)
       type(shooting_t), intent(inout) :: self
       type(guess_t), intent(in) :: guess
       type(settings_t), intent(in) :: settings
-      integer, intent(in) :: source
+      type(start_t), intent(in) :: start
       integer, intent(inout) :: iterations
       class(monitor_t), intent(inout) :: monitor
       type(result_t), intent(out) :: result
@@ -159,17 +193,19 @@ contains
       result = blank_result(self%program, guess)
       attempt%settings = settings
       attempt%reviews_early = iterations > settings%earlier_iterations
+      attempt%optimiser%restores_first = start%source >= from_straight_lines
       attempt%optimiser%tolerance = settings%tolerance
       attempt%optimiser%problem%loosening = min(attempt%optimiser%problem%loosening, settings%tolerance)
       attempt%optimiser%iterations = iterations
-      call begin(attempt, self%program, guess, source, monitor, result%failure, result%status)
+      call begin(attempt, self%program, guess, start, monitor, result%failure, result%status)
       iterated = result%status == status_ok
       if (.not. iterated) return
-      if (source == from_simulation .and. .not. attempt%optimiser%problem%scales%costless) then
+      if (start%source == from_simulation .and. .not. attempt%optimiser%problem%scales%costless) then
          result%may_be_local = starts_unstable(self%program, attempt%optimiser%problem%scales%w)
       end if
-      call satisfy_judge(self, attempt, guess, source, monitor, result)
+      call satisfy_judge(self, attempt, guess, start%source, monitor, result)
       iterations = attempt%optimiser%iterations
+      result%is_far = result%status == status_infeasible .or. attempt%optimiser%idle_iterations > max_idle_iterations
    end subroutine make_attempt
 
    !> Converge, submit the answer, and mend what the judge objects to.
@@ -256,7 +292,7 @@ contains
             weights(row(c)) = weights(row(c)) + abs(problem%multipliers(c))*problem%constraint_sizes(c)
          end do
       end associate
-      conflict = weights > conflict_share*maxval(weights(program%n + 1:))
+      conflict = weights > conflict_share*max(maxval(weights(program%n + 1:)), maxval(weights(:program%n_states)))
    end subroutine name_conflict
 
    !> Fill in the result from the attempt's iterate. One that `is_trajectory` has no defects and was evaluated last.
@@ -299,8 +335,11 @@ contains
          attempt%iterate = program%base_iterate(table, program%grid_of_table(table))
          call choose_scheme(program, attempt%iterate, self%result%stiff, status)
          if (status == status_ok) then
-            call simulate(program, attempt%iterate, settings%rtol, .false., patient, failure, status)
+            call simulate(program, attempt%iterate, settings%rtol, spread(.false., 1, program%steps%shape%n_ode), &
+                          .false., patient, failure, status)
          end if
+         call program%bounds%reset()
+         call program%bounds%wake(.not. program%bounds%awake)
          if (status == status_ok) call attempt%load(program, status)
          if (status == status_aborted) self%result%status = status
          if (status /= status_ok) return

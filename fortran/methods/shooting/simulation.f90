@@ -6,13 +6,13 @@ module dynowrap_shooting_simulation
    use dynowrap_lane_steps, only: clock_size, scheme_discrete, scheme_explicit, scheme_radau
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_iterate, only: cuts_t, iterate_t
-   use dynowrap_shooting_mesh, only: duration_of, node_t, time_of
-   use dynowrap_shooting_sampling, only: halving_errors
+   use dynowrap_shooting_mesh, only: duration_of, fraction_of, node_t, time_of
    use dynowrap_status, only: must_unwind, status_integration_failed, status_not_finite, status_ok, status_too_large
+   use dynowrap_substeps, only: changes_sign_falsely, halving_errors, step_growth
    use dynowrap_transcription, only: transcription_t
    implicit none (type, external)
    private
-   public :: choose_scheme, simulate, node_limit, probe_not_finite, step_growth
+   public :: choose_scheme, simulate, node_limit, probe_not_finite
 
    !> Step length times spectral radius, above which stability rather than accuracy holds an explicit step back.
    real(wp), parameter, public :: stability_bound = 2
@@ -29,6 +29,8 @@ module dynowrap_shooting_simulation
    !> A state that leaves zero like a high power of time has the same relative error at any step length. So it gets a
    !> loose tolerance, and none in a part of a step this short.
    real(wp), parameter :: tolerance_from_zero = 0.1_wp, part_from_zero = 1.0e-2_wp
+   !> Of its guess's peak. A state that strays farther within an interval is unstable, or about to blow up.
+   real(wp), parameter :: leash = 3
    integer, parameter :: status_stiff = -1  !! Never leaves this module.
 
    !> Where an integration gave up.
@@ -43,6 +45,11 @@ module dynowrap_shooting_simulation
       integer :: trust = 0                !! So many more steps like it need no estimate.
       real(wp) :: tolerance = 0, length = huge(1.0_wp), longest = huge(1.0_wp)
       type(cuts_t) :: cuts
+      logical :: keeps_bounds = .false.
+      integer :: cuts_within_bounds = 0
+      logical, allocatable :: guided(:)       !! The states that follow a guess.
+      real(wp), allocatable :: guide(:, :)    !! Its values at both ends of the step that is being crossed.
+      real(wp), allocatable :: leash(:)       !! How far from it they may stray.
    end type walk_t
 contains
    !> More nodes than this mean a singularity, which no mesh resolves.
@@ -52,15 +59,6 @@ contains
 
       node_limit = spare + for_each_point*(size(program%first_grid) + size(program%plan%pins))
    end function node_limit
-
-   !> How much longer the next step may be than one whose error was so many tolerances.
-   pure real(wp) function step_growth(error)
-      real(wp), intent(in) :: error
-      !> The usual controller for order five: a safety factor, and limits since the estimate is only asymptotic.
-      real(wp), parameter :: exponent = -0.2_wp, safety = 0.85_wp, least = 0.1_wp, most = 5
-
-      step_growth = min(most, max(least, safety*max(error, tiny(error))**exponent))
-   end function step_growth
 
    !> Select the steps for an iterate. Algebraic states at its first node are made consistent.
    subroutine choose_scheme(program, iterate, stiff, status)
@@ -120,39 +118,49 @@ contains
       end do
    end function pivot_columns
 
-   !> Refine a base iterate and fill in its states. If `anchored`, each interval starts from the states that it has,
-   !> and one that cannot be integrated keeps them.
-   subroutine simulate(program, iterate, tolerance, anchored, monitor, failure, status)
+   !> Refine a base iterate and fill in its states. Those that are `guided` begin each interval with the values that
+   !> they have there, and return to the line between those wherever they stray far or cannot be integrated.
+   subroutine simulate(program, iterate, tolerance, guided, keeps_bounds, monitor, failure, status)
       type(transcription_t), intent(inout) :: program
       type(iterate_t), intent(inout) :: iterate
       real(wp), intent(in) :: tolerance
-      logical, intent(in) :: anchored
+      logical, intent(in) :: guided(program%steps%shape%n_ode)
+      logical, intent(in) :: keeps_bounds  !! Then a node that passes one is moved onto it.
       class(monitor_t), intent(inout) :: monitor
       type(failure_t), intent(inout) :: failure
       integer, intent(out) :: status
       type(walk_t) :: walk
-      real(wp) :: grid(size(program%first_grid)), ends(program%n_states + 1), peaks(program%steps%shape%n_ode)
-      integer :: k, cuts_before
+      real(wp) :: grid(size(program%first_grid)), ends(program%n_states + 1), peaks(size(guided))
+      real(wp) :: guide(size(guided), merge(size(iterate%nodes), 0, any(guided)))
+      integer :: k, n, cuts_before
 
+      n = size(guided)
       grid = program%grid_of(iterate%nodes, iterate%w)
-      peaks = maxval(abs(iterate%w(:size(peaks), :merge(size(iterate%nodes), 1, anchored))), 2)
+      peaks = abs(iterate%w(:n, 1))
+      if (any(guided)) then
+         guide = guide_at_nodes(iterate, grid, n)
+         where (guided) peaks = maxval(abs(guide), 2)
+      end if
       k = 0
       do while (k < size(iterate%nodes) - 1)
-         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, peaks, 0, tolerance)
+         if (k == 0) walk = walk_t(spread(0.0_wp, 1, program%steps%height), peaks, peaks, 0, tolerance, &
+                                   keeps_bounds=keeps_bounds, guided=guided, &
+                                   leash=merge(leash*peaks, huge(peaks), guided .and. peaks > 0))
          k = k + 1
          cuts_before = walk%cuts%n
          walk%column(:program%n) = iterate%w(:program%n, k)
+         if (any(guided)) walk%guide = guide(:, k:k + 1)
          call cross(program, walk, iterate%nodes(k), k, duration_of(iterate%nodes(k), grid), ends, monitor, status)
          if (status == status_stiff) then
             call choose_scheme(program, iterate, .true., status)
             k = 0
          else if (status == status_ok) then
-            if (.not. (anchored .and. iterate%nodes(k)%closes)) then
-               iterate%w(:program%n_states, k + 1) = ends(:program%n_states)
-            end if
-         else if (anchored .and. .not. must_unwind(status)) then
+            call restrain(program, walk, 1.0_wp, iterate%nodes(k)%closes, ends(:n))
+            iterate%w(:program%n_states, k + 1) = ends(:program%n_states)
+         else if (any(guided) .and. .not. must_unwind(status)) then
             walk%cuts%n = cuts_before
             walk%length = huge(1.0_wp)
+            iterate%w(:n, k + 1) = merge(guide(:, k + 1), iterate%w(:n, k), guided)
             status = status_ok
          end if
          if (status == status_ok) cycle
@@ -166,6 +174,38 @@ contains
          status = status_too_large
       end if
    end subroutine simulate
+
+   !> The first n entries of a base iterate, interpolated within each interval.
+   pure function guide_at_nodes(iterate, grid, n) result(guide)
+      type(iterate_t), intent(in) :: iterate
+      real(wp), intent(in) :: grid(:)
+      integer, intent(in) :: n
+      real(wp) :: guide(n, size(iterate%nodes))
+      integer :: k, next
+
+      guide = iterate%w(:n, :)
+      next = size(iterate%nodes)
+      do k = next - 1, 1, -1
+         guide(:, k) = guide(:, k) + fraction_of(iterate%nodes(k), grid)*(guide(:, next) - guide(:, k))
+         if (iterate%nodes(k)%opens) next = k
+      end do
+   end function guide_at_nodes
+
+   !> Turn the states that the walk has reached, at a fraction of its step, into those of a node.
+   pure subroutine restrain(program, walk, fraction, closes, x)
+      type(transcription_t), intent(inout) :: program
+      type(walk_t), intent(inout) :: walk
+      real(wp), intent(in) :: fraction
+      logical, intent(in) :: closes
+      real(wp), intent(inout) :: x(:)
+
+      if (allocated(walk%guide)) then
+         associate (guess => (1 - fraction)*walk%guide(:, 1) + fraction*walk%guide(:, 2))
+            if (closes .or. any(abs(x - guess) > walk%leash)) x = merge(guess, x, walk%guided)
+         end associate
+      end if
+      if (walk%keeps_bounds) call program%bounds%clip(x)
+   end subroutine restrain
 
    !> Take `walk%column` across one step of the base mesh in as many parts as the tolerance asks for.
    subroutine cross(program, walk, node, k, duration, ends, monitor, status)
@@ -217,11 +257,14 @@ contains
          walk%length = max(part*abs(duration)*step_growth(error), merge(walk%length, 0.0_wp, error < very_accurate))
          status = status_integration_failed
          if (error > 1 .and. part < shortest_part .or. walk%cuts%n > node_limit(program)) return
+         if (.not. any(program%bounds%awake)) walk%cuts_within_bounds = walk%cuts%n
+         if (has_gone_wild(walk, node%interval, size(program%first_grid))) return
          if (error > 1) cycle
          status = status_ok
          walk%peaks = max(walk%peaks, abs(ends(:n)))
          if (part == 1 - from) return
          from = from + part
+         call restrain(program, walk, from, .false., ends(:n))
          walk%column(:n) = ends(:n)
          call walk%cuts%add(k, from, ends(:n))
          taken = taken + 1
@@ -231,11 +274,23 @@ contains
       end do
    end subroutine cross
 
+   !> A simulation that has run into a bound and then needs far more steps is a worse start than straight lines.
+   pure logical function has_gone_wild(walk, interval, points)
+      type(walk_t), intent(in) :: walk
+      integer, intent(in) :: interval, points
+      integer, parameter :: spare = 3, growth = 2  !! Cuts for each interval: of their own, and times those so far.
+
+      has_gone_wild = walk%keeps_bounds .and. .not. any(walk%guided) .and. &
+                      walk%cuts%n - walk%cuts_within_bounds > spare*points + &
+                         growth*walk%cuts_within_bounds*(points/interval)
+   end function has_gone_wild
+
    pure logical function is_trusted(walk, ends, part, duration)
       type(walk_t), intent(in) :: walk
       real(wp), intent(in) :: ends(:), part, duration
 
       is_trusted = walk%trust > 0 .and. part == 1 .and. 2*abs(duration) <= walk%length
+      if (is_trusted) is_trusted = .not. any(ends < 0 .and. walk%column(:size(ends)) > 0)
       if (is_trusted) is_trusted = all(abs(ends - walk%column(:size(ends))) <= 2*walk%change + trusted_move*walk%peaks)
    end function is_trusted
 
@@ -251,6 +306,7 @@ contains
       if (.not. all_finite(ends)) return
       call halving_errors(program%steps, 1, walk%column, ends, errors)
       if (.not. all_finite(errors)) return
+      if (changes_sign_falsely(program%steps, walk%column, ends, walk%tolerance*walk%peaks)) return
       error = 0
       noise = noise_share*maxval(walk%peaks) + tiny(noise)
       do i = 1, size(walk%peaks)

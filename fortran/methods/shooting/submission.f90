@@ -19,6 +19,7 @@ module dynowrap_shooting_submission
       integer :: before_states = 0, before_parameters = 0  !! In w. The free parameters follow each other.
       integer, allocatable :: coefficients(:)              !! Where w has them.
       integer, allocatable :: rows(:)                      !! The user's row that each of the program's is, or 0.
+      integer, allocatable :: bounding_rows(:, :)          !! (side, state) Likewise; both are set if either is.
    contains
       procedure :: submit, anchors_of
    end type submission_t

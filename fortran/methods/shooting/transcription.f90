@@ -1,16 +1,19 @@
 !> An optimal control problem on one mesh, as a staged program of one phase.
 module dynowrap_transcription
    use dynowrap_barrier_problem, only: barrier_problem_t
+   use dynowrap_fences, only: keep_behind_fences
    use dynowrap_kinds, only: wp, all_finite, infinity, is_finite
    use dynowrap_lane_steps, only: clock_size, lane_steps_t, scheme_radau
    use dynowrap_memory, only: can_allocate
-   use dynowrap_point_rows, only: at_collocation, on_path, point_rows_t
+   use dynowrap_point_rows, only: at_collocation, at_end, on_path, point_rows_t
    use dynowrap_shooting_constants, only: max_numbers, numbers_per_constraint, numbers_per_entry, numbers_per_pair, &
-                                          share_by_count, share_by_length
-   use dynowrap_shooting_iterate, only: blank_iterate, iterate_t
+      share_by_count, share_by_length
+   use dynowrap_shooting_iterate, only: blank_iterate, cuts_t, iterate_t
    use dynowrap_shooting_mesh, only: base_mesh, duration_of, node_t, plan_t
    use dynowrap_staged_program, only: phase_t, point_t, staged_program_t
+   use dynowrap_state_bounds, only: above, below, state_bounds_t
    use dynowrap_status, only: status_ok, status_too_large
+   use dynowrap_substeps, only: retake_long_steps
    use dynowrap_traced_model, only: traced_model_t
    implicit none (type, external)
    private
@@ -24,6 +27,7 @@ module dynowrap_transcription
       type(point_rows_t), allocatable :: groups(:)
       type(traced_model_t), pointer :: residuals => null()  !! Of the algebraic equations, if any.
       type(plan_t) :: plan
+      type(state_bounds_t) :: bounds
       logical :: discrete = .false.
       integer :: n_lasting = 0     !! Where the parameters end in w.
       integer :: length_entry = 0  !! Where w has the length of the interval, if the grid moves.
@@ -33,9 +37,12 @@ module dynowrap_transcription
       type(node_t), allocatable :: mesh(:)
       real(wp), allocatable :: columns(:, :), ends(:, :)  !! Of `steps`, at the point evaluated last.
       integer :: not_finite_node = 0
+      !> While these errors are set, a step that passes them is retaken in parts, which the mesh then `needs`.
+      real(wp), allocatable :: allowed_errors(:)
+      type(cuts_t) :: needs
       integer, allocatable, private :: slots(:)  !! Each constraint's place among its node's multipliers in an iterate.
    contains
-      procedure :: evaluate_phase, differentiate_phase, relax
+      procedure :: evaluate_phase, differentiate_phase, relax, confine, screen, convexify
       procedure, non_overridable :: has_paths, has_room_for, grid_of, grid_of_table, write_data, base_iterate
       procedure, non_overridable :: load, store
    end type transcription_t
@@ -43,7 +50,8 @@ contains
    pure logical function has_paths(self)
       class(transcription_t), intent(in) :: self
 
-      has_paths = any(self%groups%place == on_path .or. self%groups%place == at_collocation)
+      has_paths = any(self%groups%place == on_path .or. self%groups%place == at_collocation) &
+                  .or. any(self%bounds%awake)
    end function has_paths
 
    !> The grid that the unknowns of a mesh imply.
@@ -124,6 +132,7 @@ contains
 
       status = status_too_large
       self%mesh = iterate%nodes
+      if (size(self%bounds%states) > 0) call update_bounds(self, iterate, problem)
       if (self%has_room_for(size(self%mesh))) call list_constraints(self, status)
       if (status /= status_ok) return
       if (allocated(self%columns)) deallocate (self%columns, self%ends)
@@ -146,6 +155,41 @@ contains
          problem%point%g = problem%point%slacks
       end associate
    end subroutine load
+
+   !> Multipliers come from an earlier solve that needed the bound.
+   pure subroutine update_bounds(self, iterate, problem)
+      type(transcription_t), intent(inout) :: self
+      type(iterate_t), intent(in) :: iterate
+      type(barrier_problem_t), intent(in) :: problem
+      logical :: woke
+
+      if (allocated(problem%scales%rows)) then
+         call self%bounds%loosen(problem%loosening, min(problem%scales%rows, problem%scales%row_caps))
+         call self%bounds%wake_at(iterate%w(:, 2:), woke)
+      end if
+      associate (n => size(self%bounds%awake))
+         call self%bounds%wake(reshape(any(iterate%multipliers(:n, 2:) /= 0, 2), shape(self%bounds%awake)))
+      end associate
+   end subroutine update_bounds
+
+   subroutine confine(self, point, sizes, trial)
+      class(transcription_t), intent(inout) :: self
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: sizes(:)
+      type(point_t), intent(inout) :: trial
+
+      call keep_behind_fences(self%bounds, self%steps, self%columns, point%w, sizes, trial%w, self%lacks_bounds)
+   end subroutine confine
+
+   !> Where there is no rate to ask, the ends of the steps tell whether a bound needs its barrier.
+   subroutine screen(self)
+      class(transcription_t), intent(inout) :: self
+      logical :: woke
+
+      if (size(self%bounds%states) == 0 .or. .not. (self%discrete .or. self%plan%settles)) return
+      call self%bounds%wake_at(self%ends, woke)
+      self%lacks_bounds = self%lacks_bounds .or. woke
+   end subroutine screen
 
    !> The reverse of `load`.
    pure subroutine store(self, problem, iterate)
@@ -185,6 +229,7 @@ contains
          lower(first:, k) = self%lower(first:, self%mesh(k)%interval)
          upper(first:, k) = self%upper(first:, self%mesh(k)%interval)
       end do
+      if (any(self%bounds%awake)) call bound_states(self, lower(:, 2:), upper(:, 2:))
       call self%set_stages([phase_t(1, size(self%mesh), self%n_states, self%n_lasting, self%n)], self%mesh%opens, &
                            lower, upper, nint(counts(1)), nint(counts(2)), status)
       if (status /= status_ok) return
@@ -200,6 +245,22 @@ contains
          call self%groups(k)%add_constraints(.true., self%constraints, self%slots)
       end do
    end subroutine list_constraints
+
+   !> At the nodes after the first. Where an equality fixes a final state, a bound could only leave it no interior.
+   pure subroutine bound_states(self, lower, upper)
+      type(transcription_t), intent(in) :: self
+      real(wp), intent(inout) :: lower(:, :), upper(:, :)
+      integer :: i, g, last
+
+      do i = 1, size(self%bounds%awake, 2)
+         last = size(lower, 2)
+         do g = 1, size(self%groups)
+            if (self%groups(g)%place == at_end .and. self%groups(g)%fixes(i)) last = size(lower, 2) - 1
+         end do
+         if (self%bounds%awake(below, i)) lower(i, :last) = self%bounds%loosened(below, i)
+         if (self%bounds%awake(above, i)) upper(i, :last) = self%bounds%loosened(above, i)
+      end do
+   end subroutine bound_states
 
    subroutine evaluate_phase(self, phase, point, finite)
       class(transcription_t), intent(inout) :: self
@@ -218,6 +279,11 @@ contains
          end if
       end do
       call self%steps%advance(self%nodes - 1, self%columns, self%ends)
+      self%needs%n = 0
+      if (allocated(self%allowed_errors)) then
+         call retake_long_steps(self%steps, self%allowed_errors, self%columns, self%ends, self%needs)
+      end if
+      self%lacks_nodes = self%needs%n > 0
       point%cost = point%cost + sum(self%ends(self%n_states + 1, :))
       point%defects = self%ends(:self%n_states, :) - point%w(:self%n_states, 2:)
       self%not_finite_node = 0
@@ -236,11 +302,28 @@ contains
       class(transcription_t), intent(inout) :: self
       type(point_t), intent(inout) :: point
       logical, intent(inout) :: finite
+      integer :: i
 
       if (self%steps%scheme /= scheme_radau) return
-      point%w(:self%steps%shape%n_ode, 2:) = self%ends(:self%steps%shape%n_ode, :)
+      do i = 1, self%steps%shape%n_ode
+         where (self%ends(i, :) >= self%bounds%fence(below, i) .and. self%ends(i, :) <= self%bounds%fence(above, i))
+            point%w(i, 2:) = self%ends(i, :)
+         end where
+      end do
       call self%evaluate(point, finite)
    end subroutine relax
+
+   subroutine convexify(self, changed)
+      class(transcription_t), intent(inout) :: self
+      logical, intent(out) :: changed
+      integer :: k
+
+      changed = .false.
+      do k = 1, size(self%groups)
+         if (self%groups(k)%place /= on_path) cycle
+         call self%groups(k)%convexify(self%derivatives(:, self%n_states + 1:, :), changed)
+      end do
+   end subroutine convexify
 
    subroutine differentiate_phase(self, phase, cost_weight, costates, multipliers)
       class(transcription_t), intent(inout) :: self

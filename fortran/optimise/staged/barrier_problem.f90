@@ -2,15 +2,15 @@
 module dynowrap_barrier_problem
    use dynowrap_kinds, only: wp
    use dynowrap_scales, only: scales_t
-   use dynowrap_staged_constants, only: clearance, usual_loosening
+   use dynowrap_staged_constants, only: clearance, gap_weight, rounding, usual_loosening
    use dynowrap_staged_program, only: point_t, staged_program_t
    implicit none (type, external)
    private
 
    real(wp), parameter :: safe_product = 1.0e100_wp, safe_inverse = 1.0e-100_wp  !! Far from overflow and underflow.
 
-   !> While `restoring` feasibility, the cost is the weighted square of the constraints' residuals.
-   !> The defects and the bounds stay constraints.
+   !> While `restoring` feasibility, the cost is the weighted square of the constraints' residuals and of the defects.
+   !> Only the bounds stay constraints: with closed gaps, the iterate could not leave the trajectories that trap it.
    type, public :: barrier_problem_t
       type(point_t), allocatable :: point
       real(wp), allocatable :: costates(:, :), multipliers(:)
@@ -23,6 +23,8 @@ module dynowrap_barrier_problem
    contains
       procedure, non_overridable :: size_constraints, cost_weight, cost_size, gap, set_gap, is_clear
       procedure, non_overridable :: residuals, largest_defect, infeasibility, merit, errors
+      procedure, non_overridable :: begin_restoring, gap_compliance, best_slacks, compliances, squared_misses
+      procedure, non_overridable :: largest_miss, true_infeasibility
    end type barrier_problem_t
 
    !> All relative to the scales.
@@ -92,6 +94,77 @@ contains
       end associate
    end subroutine residuals
 
+   !> While restoring: the squared relative drift over the whole horizon that costs one half.
+   pure real(wp) function gap_compliance(self)
+      class(barrier_problem_t), intent(in) :: self
+
+      gap_compliance = self%elasticity/gap_weight
+   end function gap_compliance
+
+   !> While restoring: the square of each defect that costs one half.
+   pure function compliances(self, program)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      real(wp) :: compliances(program%n_states, program%nodes - 1)
+
+      call program%spread_over_steps(self%gap_compliance()*self%scales%w**2, compliances)
+   end function compliances
+
+   !> While restoring, the best slack for each value of an inequality is the root of a quadratic.
+   pure function best_slacks(self, program, point) result(slacks)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp) :: slacks(program%constraints%n_bounds + 1:program%constraints%n_inequalities), g, product, larger
+      integer :: c
+
+      do c = lbound(slacks, 1), ubound(slacks, 1)
+         g = point%g(c) + self%loosening*self%constraint_sizes(c)
+         product = self%mu*self%elasticity*self%constraint_sizes(c)**2
+         larger = (abs(g) + sqrt(g**2 + 4*product))/2
+         slacks(c) = merge(larger, product/larger, g > 0)
+      end do
+   end function best_slacks
+
+   !> Weigh the restoration so that it starts from a cost of one half.
+   pure subroutine begin_restoring(self, program)
+      class(barrier_problem_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+
+      associate (last => program%constraints%n_inequalities)
+         self%point%slacks(:last) = max(self%point%g(:last), 0.0_wp)
+      end associate
+      self%elasticity = 1
+      self%elasticity = max(self%squared_misses(program, self%point), epsilon(1.0_wp)**2)
+   end subroutine begin_restoring
+
+   !> Of any defects and residuals, relative to their sizes.
+   pure real(wp) function largest_miss(self, program, defects, residuals) result(miss)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      real(wp), intent(in) :: defects(:, :), residuals(:)
+      integer :: k, i
+
+      miss = max(maxval(abs(residuals)/self%constraint_sizes), 0.0_wp)
+      do k = 2, program%nodes
+         do i = 1, program%stages(k)%n_mapped
+            miss = max(miss, abs(defects(i, k - 1))/self%scales%w(program%variables(i, k)))
+         end do
+      end do
+   end function largest_miss
+
+   !> Twice the cost of the restoration.
+   pure real(wp) function squared_misses(self, program, point)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      real(wp) :: values(program%constraints%n)
+
+      call self%residuals(program, point, values)
+      squared_misses = sum((values/self%constraint_sizes)**2)/self%elasticity &
+                       + sum(point%defects**2/max(self%compliances(program), tiny(values)))
+   end function squared_misses
+
    pure real(wp) function largest_defect(self, point)
       class(barrier_problem_t), intent(in) :: self
       type(point_t), intent(in) :: point
@@ -99,28 +172,40 @@ contains
       largest_defect = max(0.0_wp, maxval(point%defect_peaks/self%scales%w(:size(point%defect_peaks))))
    end function largest_defect
 
-   !> theta: the sum of the relative defects and, if wanted, residuals.
-   pure real(wp) function infeasibility(self, program, point, with_constraints)
+   !> theta: the sum of the relative defects and residuals. The restoration has none.
+   pure real(wp) function infeasibility(self, program, point)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      logical, intent(in) :: with_constraints
       real(wp) :: values(program%constraints%n)
       integer :: i
 
+      infeasibility = 0
+      if (self%restoring) return
       infeasibility = sum(point%defect_sums/self%scales%w(:size(point%defect_sums)))
-      if (.not. with_constraints .or. program%constraints%n == program%constraints%n_bounds) return
+      if (program%constraints%n == program%constraints%n_bounds) return
       call self%residuals(program, point, values)
       i = program%constraints%n_bounds + 1
       infeasibility = infeasibility + sum(abs(values(i:))/self%constraint_sizes(i:))
    end function infeasibility
+
+   !> The sum of the relative defects and violations, whatever the slacks.
+   pure real(wp) function true_infeasibility(self, program)
+      class(barrier_problem_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+
+      associate (g => self%point%g, sizes => self%constraint_sizes, last => program%constraints%n_inequalities)
+         true_infeasibility = sum(self%point%defect_sums/self%scales%w(:size(self%point%defect_sums))) &
+                              + sum(max(-g(:last), 0.0_wp)/sizes(:last)) + sum(abs(g(last + 1:))/sizes(last + 1:))
+      end associate
+   end function true_infeasibility
 
    !> phi: the relative cost with the barrier.
    pure real(wp) function merit(self, program, point)
       class(barrier_problem_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
       type(point_t), intent(in) :: point
-      real(wp) :: values(program%constraints%n), product, logarithm
+      real(wp) :: product, logarithm
       integer :: c
 
       ! One logarithm of a product is much cheaper than one of each slack.
@@ -133,10 +218,7 @@ contains
          product = 1
       end do
       merit = point%cost
-      if (self%restoring) then
-         call self%residuals(program, point, values)
-         merit = sum((values/self%constraint_sizes)**2)/(2*self%elasticity)
-      end if
+      if (self%restoring) merit = self%squared_misses(program, point)/2
       merit = (merit - self%mu*(logarithm + log(product)))/self%cost_size()
    end function merit
 
@@ -153,9 +235,13 @@ contains
          ! At a minimum of the squared residuals, each is proportional to its multiplier.
          i = program%constraints%n_bounds + 1
          values(i:) = values(i:) + self%elasticity*self%constraint_sizes(i:)**2*self%multipliers(i:)
-         values = values/sqrt(self%elasticity)
+         associate (c => self%compliances(program))
+            errors%feasibility = max(maxval(abs(values)/self%constraint_sizes)/sqrt(self%elasticity), &
+                                     sqrt(sum((self%point%defects - c*self%costates)**2/max(c, tiny(c)))))
+         end associate
+      else
+         errors%feasibility = max(maxval(abs(values)/self%constraint_sizes), self%largest_defect(self%point))
       end if
-      errors%feasibility = max(maxval(abs(values)/self%constraint_sizes), self%largest_defect(self%point))
       do i = 1, program%constraints%n_inequalities
          errors%complementarity = errors%complementarity + self%point%slacks(i)*self%multipliers(i)
          errors%centrality = errors%centrality + abs(self%point%slacks(i)*self%multipliers(i) - self%mu)
@@ -181,7 +267,9 @@ contains
                total = total + abs(gradient(program%free(i), k))*sizes(program%variables(program%free(i), k))
             end do
             do i = 1, stage%n_mapped
-               total = total + abs(gradient(i, k) - self%costates(i, before))*sizes(program%variables(i, k))
+               ! The costate of a state that has decayed by many orders is so large that its rounding would show.
+               total = total + max(abs(gradient(i, k) - self%costates(i, before)) &
+                                   - rounding*abs(self%costates(i, before)), 0.0_wp)*sizes(program%variables(i, k))
                !$omp simd
                do j = 1, program%n
                   gradient(j, before) = gradient(j, before) + self%costates(i, before)*program%derivatives(j, i, before)

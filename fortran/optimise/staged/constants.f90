@@ -12,6 +12,7 @@ module dynowrap_staged_constants
    real(wp), parameter :: stationarity_slack = 10  !! It is a sum over all unknowns, so it may be so many tolerances.
    real(wp), parameter :: first_gap = 0.1_wp       !! mu_0.
    real(wp), parameter :: kappa_epsilon = 10       !! A barrier problem is solved when its errors are so many gaps.
+   real(wp), parameter :: strict_kappa_epsilon = 0.1_wp  !! After a regularised step.
    real(wp), parameter :: inverse_kappa_mu = 5, theta_mu = 1.5_wp  !! The gap falls linearly, then superlinearly,
    real(wp), parameter :: gaps_in_tolerance = 10   !! to this many times less than the tolerance,
    real(wp), parameter :: last_leap = 100          !! and at once when within this factor, which saves an iteration.
@@ -24,6 +25,10 @@ module dynowrap_staged_constants
    ! Staying inside (sections 2.2, 3.5 and 3.6).
    !> A step leaves the gap's share of each slack and multiplier, within these limits. The first is 1 - tau_min.
    real(wp), parameter :: most_left = 0.01_wp, least_left = 1.0e-6_wp
+   !> A step that is blocked early leaves this, since the blocking slack is no sign of an active constraint.
+   real(wp), parameter :: blocked_left = 0.05_wp
+   real(wp), parameter :: duration_kept = 0.5_wp   !! The least share of a free horizon that one step leaves.
+   real(wp), parameter :: inherited_share = 0.3_wp !! Of its row's largest multiplier: new nodes come in threes.
    real(wp), parameter :: kappa_sigma = 1.0e10_wp  !! How far a multiplier may stray from mu/slack.
    real(wp), parameter :: kappa_1 = 1.0e-2_wp      !! A new slack is at least this, or the gap if that is less.
    !> Of inequalities other than bounds, so that they have an interior. A tighter tolerance takes its place.
@@ -42,8 +47,9 @@ module dynowrap_staged_constants
    ! The line search (sections 2.3 and 2.4).
    integer, parameter :: max_halvings = 20         !! In place of alpha_min.
    integer, parameter :: max_corrections = 3       !! p_max.
-   real(wp), parameter :: kappa_soc = 0.99_wp      !! Each second-order correction must lower theta by this factor.
-   real(wp), parameter :: tolerated_defect = 0.2_wp  !! No step opens a larger one, lest it leave the model's domain.
+   real(wp), parameter :: kappa_soc = 0.7_wp       !! Each correction must lower what curvature leaves by this factor,
+   real(wp), parameter :: wildest_bend = 1         !! and none is tried if that is more than a size.
+   real(wp), parameter :: tolerated_defect = 0.5_wp  !! No step opens a larger one, lest it leave the model's domain.
    !> A refused step shows that the model bends, and an angle must not then leap by several turns.
    real(wp), parameter :: longest_reach = 2
 
@@ -51,6 +57,8 @@ module dynowrap_staged_constants
    real(wp), parameter :: delta_w_first = 1.0e-4_wp, delta_w_min = 1.0e-12_wp, delta_w_max = 1.0e20_wp
    real(wp), parameter :: kappa_w_first = 30, kappa_w_plus = 5, inverse_kappa_w_minus = 3
    real(wp), parameter :: inverse_delta_c = 1.0e8_wp  !! The weight of an equality; more would drown the Hessian.
+   !> The defects have a delta_c too, which only acts where instability has magnified the heaviest weight so much.
+   real(wp), parameter :: gap_stiffening = 100
    real(wp), parameter :: least_pivot = 1.0e-40_wp    !! A smaller one counts as zero.
    !> Without a cost to choose among the steps that meet the constraints, this delta_w takes the shortest.
    real(wp), parameter :: costless_delta_w = 1.0e-6_wp
@@ -60,15 +68,25 @@ module dynowrap_staged_constants
    real(wp), parameter :: failure_growth = 1.0e3_wp, failure_damping = 1.0e-3_wp  !! grows so much, to at least this.
    integer, parameter :: many_halvings = 3         !! After a step that needed these, it grows less, up to a limit.
    real(wp), parameter :: damping_growth = 4, max_damping = 1.0e4_wp
-   real(wp), parameter :: damping_decay = 10, min_damping = 1.0e-6_wp  !! After a step that needed none.
+   real(wp), parameter :: damping_decay = 4, min_damping = 1.0e-6_wp  !! After a step that needed none.
 
    ! Restoration of feasibility (section 3.3).
    integer, parameter :: max_short_steps = 4       !! It begins after so many in a row
    real(wp), parameter :: short_step = 1.0e-2_wp   !! that are shorter than this,
+   real(wp), parameter :: crawling_step = 0.1_wp   !! or than this while not even roughly feasible,
    real(wp), parameter :: runaway_delta_w = 1.0e4_wp, runaway_stationarity = 1.0e3_wp  !! or when both pass these.
    real(wp), parameter :: restoration_gain = 10    !! It ends when the infeasibility is so many times smaller,
-   real(wp), parameter :: least_restored_gap = 1.0e-4_wp  !! with a barrier wide enough to let the iterate move.
+   real(wp), parameter :: least_restored_gap = 1.0e-2_wp  !! with a barrier wide enough to let the iterate move.
    real(wp), parameter :: restoration_goal = 1.0e-6_wp    !! If it converges instead, the program is infeasible.
+   real(wp), parameter :: restoration_gap = 1.0e-2_wp     !! Its barrier is narrow, lest it head for the middle.
+   real(wp), parameter :: restoration_damping = 0.1_wp    !! Its first delta_w, so that it stays near.
+   !> A drift of the states weighs so much more than a residual. Cheaper gaps would absorb what the controls should do.
+   real(wp), parameter :: gap_weight = 30
+   !> Of the foretold fall of its cost: what a step must gain; below and above which the damping is raised and lowered.
+   real(wp), parameter :: least_gain = 0.1_wp, poor_gain = 0.25_wp, good_gain = 0.6_wp
+   real(wp), parameter :: brisk_fall = 1.0e-2_wp  !! While each step promises this share, Gauss-Newton's Hessian serves.
+   real(wp), parameter :: least_central = 0.1_wp  !! Of mu/slack: the least multiplier.
+   real(wp), parameter :: estimating_delta_w = 1  !! Far above the usual curvature, so the step is one of least squares.
    integer, parameter :: max_restorations = 12     !! More means that the two problems undo each other's work.
 
    ! Saddle points, which the paper does not treat.

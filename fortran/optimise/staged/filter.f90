@@ -5,7 +5,7 @@
 module dynowrap_filter
    use dynowrap_kinds, only: wp
    use dynowrap_staged_constants, only: eta_phi, filter_capacity, gamma_phi, gamma_theta, least_theta_max, phi_noise, &
-                                        s_phi, s_theta, theta_min, theta_noise
+      s_phi, s_theta, theta_min, theta_noise
    implicit none (type, external)
    private
 
@@ -50,9 +50,9 @@ contains
       if (switches) switches = alpha*(-self%slope)**s_phi > self%theta**s_theta
       acceptable = switches .and. least_phi <= self%phi + eta_phi*alpha*self%slope
       if (acceptable .or. (switches .and. self%theta <= theta_min)) return
-      acceptable = theta < (1 - gamma_theta)*self%theta .or. least_phi <= self%phi - gamma_phi*self%theta
+      acceptable = theta < (1 - alpha*gamma_theta)*self%theta .or. least_phi <= self%phi - gamma_phi*self%theta
       if (.not. acceptable) return
-      self%thetas(modulo(self%added, filter_capacity) + 1) = (1 - gamma_theta)*self%theta
+      self%thetas(modulo(self%added, filter_capacity) + 1) = (1 - alpha*gamma_theta)*self%theta
       self%phis(modulo(self%added, filter_capacity) + 1) = self%phi - gamma_phi*self%theta
       self%added = self%added + 1
    end subroutine judge

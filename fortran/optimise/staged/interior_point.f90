@@ -8,14 +8,17 @@ module dynowrap_interior_point
    use dynowrap_kinds, only: wp, is_finite
    use dynowrap_monitor, only: figures_t, monitor_t
    use dynowrap_newton_step, only: newton_step_t
-   use dynowrap_staged_constants, only: damping_decay, damping_growth, delta_w_first, failure_damping, failure_growth, &
-      first_gap, gaps_in_tolerance, idle_gap, inverse_kappa_mu, kappa_1, kappa_epsilon, last_leap, least_restored_gap, &
-      many_halvings, max_corrected_steps, max_damping, max_escapes, max_restorations, max_searches, max_short_steps, &
-      min_damping, nearly_feasible, negligible_curvature, restoration_gain, restoration_goal, roughly_feasible, &
-      runaway, runaway_delta_w, runaway_stationarity, same_gap, short_step, stationarity_slack, theta_mu
+   use dynowrap_recentring, only: centre_new_constraints, inherit_multipliers, is_pressed, push_inside
+   use dynowrap_staged_constants, only: brisk_fall, crawling_step, damping_decay, damping_growth, delta_w_first, &
+      estimating_delta_w, failure_damping, failure_growth, first_gap, gaps_in_tolerance, good_gain, idle_gap, &
+      inverse_kappa_mu, kappa_epsilon, last_leap, least_restored_gap, many_halvings, max_corrected_steps, max_damping, &
+      max_escapes, max_restorations, max_searches, max_short_steps, min_damping, nearly_feasible, &
+      negligible_curvature, poor_gain, restoration_damping, restoration_gain, restoration_gap, restoration_goal, &
+      roughly_feasible, runaway, runaway_delta_w, runaway_stationarity, same_gap, short_step, stationarity_slack, &
+      strict_kappa_epsilon, theta_mu
    use dynowrap_staged_program, only: staged_program_t
-   use dynowrap_status, only: status_ok, status_infeasible, status_max_iterations, status_not_finite, status_stalled, &
-                              status_unbounded
+   use dynowrap_status, only: status_infeasible, status_max_iterations, status_not_finite, status_ok, status_stalled, &
+      status_unbounded
    implicit none (type, external)
    private
    public :: first_gap
@@ -24,19 +27,23 @@ module dynowrap_interior_point
       type(barrier_problem_t) :: problem
       type(newton_step_t) :: newton
       real(wp) :: tolerance = 0  !! Of the last run; earlier ones may have a looser goal.
+      logical :: restores_first = .false.  !! Then the cost cannot mislead the first steps.
       integer :: iterations = 0
+      integer :: idle_iterations = 0    !! Far from feasible, since the infeasibility was last halved.
       real(wp) :: error = huge(1.0_wp)  !! E_0, the largest relative error in the optimality conditions.
       type(errors_t) :: errors
       type(filter_search_t), private :: search
-      real(wp), private :: damping = 0, infeasibility_to_restore = 0
+      real(wp), private :: damping = 0, infeasibility_to_restore = 0, least_infeasibility = huge(1.0_wp)
       integer, private :: short_steps = 0, corrected_steps = 0  !! In a row.
       integer, private :: restorations = 0, escapes = 0
       logical, private :: has_stepped = .false.
+      logical, private :: is_gauss_newton = .false.  !! The restoration does without the constraints' curvature.
    contains
-      procedure :: resume, run, step_on, last_step
+      procedure :: resume, estimate_multipliers, run, step_on, last_step
    end type interior_point_t
 contains
-   !> Iterate until the error is within `goal`, or with `status_max_iterations` until iteration `last`.
+   !> Iterate until the error is within `goal`; or pause with `status_max_iterations`, at iteration `last` or when the
+   !> program lacks bounds or nodes.
    recursive subroutine run(self, program, goal, last, monitor, status)
       class(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
@@ -47,15 +54,17 @@ contains
       logical :: moved
 
       do
+         status = status_max_iterations
+         if (program%lacks_bounds .or. program%lacks_nodes) return
          call measure_errors(self, program, status)
          if (status /= status_ok) return
-         if (is_restored(self, program)) then
-            call switch_problem(self, program, restoring=.false.)
+         if (is_restored(self, program) .or. needs_restoring(self)) then
+            call switch_problem(self, program, restoring=.not. self%problem%restoring)
             cycle
          end if
          if (may_be_saddle(self, goal)) then
             call escape_saddle(self, program, moved)
-            if (moved) cycle
+            if (moved .or. program%lacks_bounds) cycle
          end if
          if (has_converged(self, goal)) then
             status = merge(status_infeasible, status_ok, self%problem%restoring)
@@ -66,10 +75,11 @@ contains
 
          call lower_barrier(self, program)
          call take_step(self, program, moved)
+         if (program%lacks_bounds) cycle
          call report(self, program, moved, monitor, status)
          if (status /= status_ok) return
 
-         if (moved .and. .not. is_jammed(self)) cycle
+         if (moved .and. (restoration_may_help(self) .or. .not. is_jammed(self))) cycle
          status = merge(status_not_finite, status_stalled, self%search%met_not_finite)
          if (.not. restoration_may_help(self)) return
          call switch_problem(self, program, restoring=.true.)
@@ -88,7 +98,8 @@ contains
       self%search%filter = filter_t()
       call take_step(self, program, moved)
       length = merge(self%search%length, 0.0_wp, moved)
-      call report(self, program, moved, monitor, status)
+      status = status_ok
+      if (.not. program%lacks_bounds) call report(self, program, moved, monitor, status)
       if (status == status_ok) call measure_errors(self, program, status)
    end subroutine step_on
 
@@ -106,12 +117,14 @@ contains
       class(staged_program_t), intent(inout) :: program
       logical, intent(in) :: differentiated  !! At this point already; the curvature of new constraints can wait.
       integer, intent(out) :: status
-      logical :: inside, finite
+      logical :: inside, finite, pressed(program%constraints%n_bounds)
 
       call self%problem%size_constraints(program)
-      inside = all(self%problem%point%g(:program%constraints%n_bounds) > 0)
+      pressed = is_pressed(self%problem, program)
+      inside = .not. any(pressed)
+      call inherit_multipliers(self%problem, program)
       if (.not. inside) then
-         call push_inside(self%problem, program)
+         call push_inside(self%problem, program, pressed)
          call program%evaluate(self%problem%point, finite)
          status = status_not_finite
          if (.not. finite) return
@@ -120,61 +133,21 @@ contains
       call self%newton%prepare(program, status)
       if (status /= status_ok) return
       call self%search%prepare(self%problem, program%constraints%n_inequalities)
-      if (.not. (differentiated .and. inside)) call differentiate(self%problem, program)
+      if (.not. (differentiated .and. inside)) call differentiate(self, program)
    end subroutine resume
 
-   subroutine differentiate(problem, program)
-      type(barrier_problem_t), intent(in) :: problem
+   subroutine differentiate(self, program)
+      type(interior_point_t), intent(in) :: self
       class(staged_program_t), intent(inout) :: program
 
-      call program%differentiate(problem%cost_weight(), problem%costates, problem%multipliers)
+      associate (problem => self%problem)
+         if (self%is_gauss_newton) then
+            call program%differentiate(0.0_wp, 0*problem%costates, 0*problem%multipliers)
+         else
+            call program%differentiate(problem%cost_weight(), problem%costates, problem%multipliers)
+         end if
+      end associate
    end subroutine differentiate
-
-   !> Move the entries that are on or past a bound, with their copies. A simulated state or a new node may well be.
-   pure subroutine push_inside(problem, program)
-      type(barrier_problem_t), intent(inout) :: problem
-      class(staged_program_t), intent(in) :: program
-      real(wp) :: margin
-      integer :: c, k
-
-      associate (bounds => program%constraints, stages => program%stages)
-         do c = 1, bounds%n_bounds
-            if (problem%point%g(c) > 0) cycle
-            margin = min(kappa_1, problem%gap(program))*min(problem%constraint_sizes(c), bounds%widths(c))
-            margin = max(margin, spacing(bounds%limits(c)))
-            do k = bounds%node(c), program%nodes
-               associate (i => bounds%columns(c))
-                  if (k > bounds%node(c) .and. (i <= stages(k)%n_mapped .or. i > stages(k)%n_kept)) exit
-                  problem%point%w(i, k) = bounds%limits(c) + bounds%slopes(c)*margin
-               end associate
-            end do
-         end do
-      end associate
-   end subroutine push_inside
-
-   !> Give each new inequality a slack, and the multiplier that puts it on the central path.
-   pure subroutine centre_new_constraints(problem, program)
-      type(barrier_problem_t), intent(inout) :: problem
-      class(staged_program_t), intent(in) :: program
-      real(wp) :: push
-      integer :: c
-
-      push = min(kappa_1, problem%gap(program))
-      associate (constraints => program%constraints, g => problem%point%g, slacks => problem%point%slacks)
-         slacks(:constraints%n_bounds) = g(:constraints%n_bounds)
-         slacks(constraints%n_inequalities + 1:) = 0
-         do c = 1, constraints%n_inequalities
-            if (slacks(c) == 0) slacks(c) = max(abs(g(c)), push*problem%constraint_sizes(c))
-            if (problem%multipliers(c) /= 0) cycle
-            problem%multipliers(c) = problem%mu/slacks(c)
-            if (constraints%row(c) > program%n_lasting_variables) cycle
-            ! A parameter or a free start has one barrier where a control has many, too weak for its first steps.
-            if (constraints%columns(c) > program%stages(constraints%node(c))%n_kept) then
-               problem%multipliers(c) = problem%gap(program)/first_gap*problem%cost_size()/slacks(c)
-            end if
-         end do
-      end associate
-   end subroutine centre_new_constraints
 
    !> Bring the scales and the errors up to date.
    subroutine measure_errors(self, program, status)
@@ -185,7 +158,10 @@ contains
       logical :: changed
 
       associate (problem => self%problem, scales => self%problem%scales, errors => self%errors)
-         if (.not. problem%restoring) then
+         if (problem%restoring) then
+            call scales%grow(program, problem%point, changed)
+            if (changed) call problem%size_constraints(program)
+         else
             gap = problem%gap(program)
             call scales%follow(program, problem%point, changed)
             if (changed) then
@@ -213,7 +189,8 @@ contains
       has_converged = self%has_stepped .and. self%error <= merge(restoration_goal, goal, self%problem%restoring)
    end function has_converged
 
-   !> Once the barrier problem is solved well enough, go on to a narrower one.
+   !> Once the barrier problem is solved well enough, go on to a narrower one. Small errors after a regularised step
+   !> say little about that, and a barrier that is too narrow makes every later step short.
    subroutine lower_barrier(self, program)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
@@ -222,14 +199,16 @@ contains
       gap = self%problem%gap(program)
       least = self%tolerance/gaps_in_tolerance
       if (program%constraints%n_inequalities == 0 .or. gap <= same_gap*least) return
-      if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) > kappa_epsilon*gap) return
+      if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) &
+          > merge(strict_kappa_epsilon, kappa_epsilon, self%has_stepped &
+             .and. self%newton%delta_w > 0)*gap) return
       if (gap < idle_gap .and. self%search%length == 1 .and. self%problem%is_clear(program)) gap = 0
       gap = min(gap/inverse_kappa_mu, gap**theta_mu)
       call self%problem%set_gap(program, merge(gap, least, gap > last_leap*least))
       self%search%filter = filter_t()
    end subroutine lower_barrier
 
-   !> One Newton step with its line search. Steps that had to be cut short raise the damping of the next.
+   !> One Newton step with its line search. It does not count if it shows that the program lacks bounds.
    subroutine take_step(self, program, moved)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
@@ -237,34 +216,73 @@ contains
       logical :: finite
       integer :: attempt
 
-      self%iterations = self%iterations + 1
-      self%has_stepped = .true.
       do attempt = 1, max_searches
          call self%newton%factor(program, self%problem, self%damping, moved)
          if (.not. moved) exit
          call self%search%search(program, self%problem, self%newton, moved)
-         if (moved) exit
+         if (moved .or. program%lacks_bounds) exit
          self%damping = max(failure_growth*self%newton%delta_w, failure_damping)
       end do
+      self%has_stepped = .not. program%lacks_bounds
+      if (self%has_stepped) self%iterations = self%iterations + 1
       if (.not. moved) then
          call program%evaluate(self%problem%point, finite)  ! The program remembers the last trial point.
-         self%damping = 0
+         if (self%has_stepped) self%damping = 0
          return
       end if
-      if (self%search%halvings >= many_halvings) then
-         self%damping = min(max(damping_growth*self%newton%delta_w, delta_w_first), max_damping)
-      else if (self%search%halvings == 0) then
-         self%damping = merge(self%damping/damping_decay, 0.0_wp, self%damping > min_damping)
-      end if
+      call adapt_damping(self, program)
+      call watch_progress(self, program)
       ! Without a cost the true multipliers are zero; anything else only adds false curvature.
       if (self%problem%scales%costless .and. .not. self%problem%restoring) then
          self%problem%costates = 0
          self%problem%multipliers(program%constraints%n_inequalities + 1:) = 0
       end if
-      self%corrected_steps = merge(self%corrected_steps + 1, 0, self%newton%delta_w > negligible_curvature)
-      self%short_steps = merge(self%short_steps + 1, 0, self%search%length < short_step)
-      call differentiate(self%problem, program)
+      if (.not. program%lacks_nodes) call differentiate(self, program)
    end subroutine take_step
+
+   !> Steps that had to be cut short raise the damping of the next. The restoration is Levenberg and Marquardt's method.
+   subroutine adapt_damping(self, program)
+      type(interior_point_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      logical :: was_poor, was_good
+
+      associate (search => self%search, problem => self%problem)
+         was_poor = search%halvings >= many_halvings
+         was_good = search%halvings == 0
+         if (problem%restoring) then
+            was_poor = search%halvings > 0 .or. search%gain < poor_gain
+            was_good = search%gain > good_gain
+            self%is_gauss_newton = -search%filter%slope > brisk_fall*problem%squared_misses(program, problem%point) &
+                                   .or. self%newton%delta_w > max(self%damping, negligible_curvature)
+         end if
+         if (was_poor) then
+            self%damping = max(damping_growth*self%newton%delta_w, delta_w_first)
+            if (.not. problem%restoring) self%damping = min(self%damping, max_damping)
+         else if (was_good) then
+            self%damping = merge(self%damping/damping_decay, 0.0_wp, self%damping > min_damping)
+         end if
+      end associate
+   end subroutine adapt_damping
+
+   pure subroutine watch_progress(self, program)
+      type(interior_point_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      real(wp) :: theta
+      logical :: is_far, is_short
+
+      is_far = self%problem%restoring .or. self%errors%feasibility > roughly_feasible
+      is_short = self%search%length < merge(crawling_step, short_step, is_far) .and. .not. self%problem%restoring
+      self%short_steps = merge(self%short_steps + 1, 0, is_short)
+      self%corrected_steps = merge(self%corrected_steps + 1, 0, self%newton%delta_w > negligible_curvature)
+      if (is_far) then
+         theta = self%problem%true_infeasibility(program)
+         self%idle_iterations = merge(0, self%idle_iterations + 1, theta < self%least_infeasibility/2)
+         if (self%idle_iterations == 0) self%least_infeasibility = theta
+      else if (self%errors%feasibility < roughly_feasible/10) then
+         self%idle_iterations = 0
+         self%least_infeasibility = huge(theta)
+      end if
+   end subroutine watch_progress
 
    !> Tell the monitor of the new iterate. The violation is the worst, in the program's own units.
    recursive subroutine report(self, program, moved, monitor, status)
@@ -292,9 +310,16 @@ contains
    pure logical function is_jammed(self)
       type(interior_point_t), intent(in) :: self
 
-      is_jammed = self%short_steps >= max_short_steps .or. &
-                  (self%newton%delta_w > runaway_delta_w .and. self%errors%stationarity > runaway_stationarity)
+      is_jammed = self%short_steps >= max_short_steps .or. (.not. self%problem%restoring .and. &
+                  self%newton%delta_w > runaway_delta_w .and. self%errors%stationarity > runaway_stationarity)
    end function is_jammed
+
+   pure logical function needs_restoring(self)
+      type(interior_point_t), intent(in) :: self
+
+      needs_restoring = restoration_may_help(self) .and. ((self%has_stepped .and. is_jammed(self)) .or. &
+                        (self%restores_first .and. self%errors%feasibility > roughly_feasible))
+   end function needs_restoring
 
    pure logical function restoration_may_help(self)
       type(interior_point_t), intent(in) :: self
@@ -307,17 +332,16 @@ contains
    subroutine switch_problem(self, program, restoring)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(inout) :: program
-      logical, intent(in) :: restoring
-      real(wp) :: residuals(program%constraints%n)
+      logical, value :: restoring
 
       associate (problem => self%problem)
          problem%restoring = restoring
+         self%is_gauss_newton = restoring
          if (restoring) then
             self%restorations = self%restorations + 1
-            self%infeasibility_to_restore = true_infeasibility(problem, program)
-            call problem%residuals(program, problem%point, residuals)
-            problem%elasticity = max(sum((residuals/problem%constraint_sizes)**2), self%errors%feasibility**2)
-            call problem%set_gap(program, first_gap)
+            self%infeasibility_to_restore = problem%true_infeasibility(program)
+            call problem%begin_restoring(program)
+            call problem%set_gap(program, restoration_gap)
          else
             call problem%set_gap(program, min(first_gap, max(self%infeasibility_to_restore, least_restored_gap)))
          end if
@@ -325,32 +349,38 @@ contains
          problem%multipliers = 0
          problem%point%slacks = 0
          call centre_new_constraints(problem, program)
-         call differentiate(problem, program)
       end associate
+      call differentiate(self, program)
+      if (.not. restoring) call estimate_multipliers(self, program)
       self%search%filter = filter_t()
       self%short_steps = 0
-      self%damping = 0
+      self%restores_first = .false.
+      self%has_stepped = .false.
+      self%damping = merge(restoration_damping, 0.0_wp, restoring)
    end subroutine switch_problem
+
+   !> By least squares. Without multipliers the Hessian has none of the constraints' curvature, and the step is wild.
+   subroutine estimate_multipliers(self, program)
+      class(interior_point_t), intent(inout) :: self
+      class(staged_program_t), intent(inout) :: program
+      logical :: factored
+
+      if (self%problem%scales%costless) return
+      call self%newton%factor(program, self%problem, estimating_delta_w, factored)
+      if (.not. factored) return
+      call self%search%adopt_multipliers(program, self%problem, self%newton)
+      call differentiate(self, program)
+   end subroutine estimate_multipliers
 
    pure logical function is_restored(self, program)
       type(interior_point_t), intent(in) :: self
       class(staged_program_t), intent(in) :: program
 
       is_restored = self%problem%restoring
-      if (is_restored) is_restored = true_infeasibility(self%problem, program) &
-                                     <= max(self%infeasibility_to_restore/restoration_gain, self%tolerance)
+      if (is_restored) is_restored = self%problem%true_infeasibility(program) &
+                                     <= max(self%infeasibility_to_restore/restoration_gain, &
+                                        self%tolerance)
    end function is_restored
-
-   !> The relative defects and violations, whatever the slacks.
-   pure real(wp) function true_infeasibility(problem, program)
-      type(barrier_problem_t), intent(in) :: problem
-      class(staged_program_t), intent(in) :: program
-
-      associate (g => problem%point%g, sizes => problem%constraint_sizes, last => program%constraints%n_inequalities)
-         true_infeasibility = problem%infeasibility(program, problem%point, .false.) &
-                              + sum(max(-g(:last), 0.0_wp)/sizes(:last)) + sum(abs(g(last + 1:))/sizes(last + 1:))
-      end associate
-   end function true_infeasibility
 
    !> A symmetric guess can be stationary without being a minimum, and Newton's steps keep the symmetry.
    !> So look at the curvature before any final verdict, and whenever the inertia has long been wrong.
@@ -371,13 +401,19 @@ contains
 
       moved = .false.
       self%corrected_steps = 0
-      if (self%escapes == max_escapes .or. self%newton%delta_w < negligible_curvature) return
-      call self%newton%factor(program, self%problem, negligible_curvature, factored)
+      if (self%escapes == max_escapes) return
+      if (self%newton%delta_w < negligible_curvature .and. .not. (self%newton%was_convexified &
+         .or. self%is_gauss_newton)) return
+      if (self%is_gauss_newton) then
+         self%is_gauss_newton = .false.
+         call differentiate(self, program)
+      end if
+      call self%newton%factor(program, self%problem, negligible_curvature, factored, exactly=.true.)
       if (self%newton%delta_w == negligible_curvature .or. .not. factored) return
       self%escapes = self%escapes + 1
       call self%search%escape_saddle(program, self%problem, self%newton, moved)
       if (.not. moved) call program%evaluate(self%problem%point, finite)
-      call differentiate(self%problem, program)
+      if (.not. program%lacks_nodes) call differentiate(self, program)
       if (moved) self%has_stepped = .false.
    end subroutine escape_saddle
 end module dynowrap_interior_point

@@ -8,9 +8,8 @@ module dynowrap_newton_step
    use dynowrap_kinds, only: wp
    use dynowrap_newton_solver, only: newton_solver_t
    use dynowrap_riccati_solver, only: riccati_solver_t
-   use dynowrap_staged_constants, only: costless_delta_w, delta_w_first, delta_w_max, delta_w_min, inverse_delta_c, &
-                                        inverse_iterations, inverse_kappa_w_minus, kappa_w_first, kappa_w_plus, &
-                                        least_pivot
+   use dynowrap_staged_constants, only: costless_delta_w, delta_w_first, delta_w_max, delta_w_min, gap_stiffening, &
+      inverse_delta_c, inverse_iterations, inverse_kappa_w_minus, kappa_w_first, kappa_w_plus, least_pivot
    use dynowrap_staged_program, only: staged_program_t
    implicit none (type, external)
    private
@@ -25,8 +24,11 @@ module dynowrap_newton_step
    type, public :: newton_step_t
       class(newton_solver_t), allocatable :: solver  !! Riccati's, unless another is put here before `prepare`.
       real(wp) :: delta_w = 0  !! What was added to the relative Hessian to make it positive definite.
+      logical :: was_convexified = .false.
       real(wp), private :: last_delta_w = 0
       real(wp), allocatable, private :: weights(:), delta_c(:), gradient(:, :)
+      real(wp), allocatable, private :: compliances(:, :)  !! The delta_c of the defects.
+      logical, private :: is_elastic = .false.
    contains
       procedure, non_overridable :: prepare, factor, solve, flattest_direction
    end type newton_step_t
@@ -38,29 +40,42 @@ contains
 
       if (.not. allocated(self%solver)) allocate (riccati_solver_t :: self%solver)
       call self%solver%prepare(program, status)
-      if (allocated(self%weights)) deallocate (self%weights, self%delta_c, self%gradient)
+      if (allocated(self%weights)) deallocate (self%weights, self%delta_c, self%gradient, self%compliances)
       allocate (self%weights(program%constraints%n), self%delta_c(program%constraints%n), &
-                self%gradient(program%ld, program%nodes))
+                self%gradient(program%ld, program%nodes), self%compliances(program%n_states, program%nodes - 1))
    end subroutine prepare
 
    !> Algorithm IC: factor with the least delta_w, from `damping` up, that gives the inertia of a minimum.
    !> Without it the step may lead uphill, or to a maximum.
-   subroutine factor(self, program, problem, damping, factored)
+   subroutine factor(self, program, problem, damping, factored, exactly)
       class(newton_step_t), intent(inout) :: self
-      class(staged_program_t), intent(in) :: program
+      class(staged_program_t), intent(inout) :: program
       type(barrier_problem_t), intent(in) :: problem
       real(wp), intent(in) :: damping
       logical, intent(out) :: factored
-      real(wp) :: unit(program%n_variables), least
+      logical, intent(in), optional :: exactly  !! If present, the program is not asked to convexify its Hessian.
+      real(wp) :: unit(program%n_variables), least, compliance
+      logical :: may_convexify
 
       call weigh_constraints(self, program, problem)
       unit = problem%cost_size()/problem%scales%w**2
+      compliance = problem%gap_compliance()
+      if (.not. problem%restoring) compliance = 1/(gap_stiffening*heaviest_weight(self, program, problem))
       least = damping
       if (problem%restoring .or. problem%scales%costless) least = max(damping, costless_delta_w)
       self%delta_w = least
+      self%was_convexified = .false.
+      may_convexify = .not. present(exactly)
       do
-         call self%solver%factor(program, self%weights, self%delta_w*unit, least_pivot/program%nodes*unit, factored)
+         call program%spread_over_steps(compliance*problem%scales%w**2, self%compliances)
+         call self%solver%factor(program, self%weights, self%delta_w*unit, least_pivot/program%nodes*unit, &
+                                 problem%restoring, self%compliances, factored)
          if (factored .or. self%delta_w > delta_w_max) exit
+         if (may_convexify) then
+            may_convexify = .false.
+            call program%convexify(self%was_convexified)
+            if (self%was_convexified) cycle
+         end if
          if (self%last_delta_w == 0) then
             self%delta_w = max(kappa_w_first*self%delta_w, delta_w_first)
          else
@@ -68,7 +83,27 @@ contains
          end if
       end do
       if (self%delta_w > least) self%last_delta_w = self%delta_w
+      self%is_elastic = any(self%compliances /= 0)
    end subroutine factor
+
+   !> The largest curvature that one constraint adds, along a step in which every entry moves by its size.
+   pure real(wp) function heaviest_weight(self, program, problem) result(heaviest)
+      type(newton_step_t), intent(in) :: self
+      class(staged_program_t), intent(in) :: program
+      type(barrier_problem_t), intent(in) :: problem
+      integer :: c, i
+
+      heaviest = inverse_delta_c*problem%scales%cost
+      associate (g => program%constraints)
+         do c = 1, g%n
+            do i = g%first(c), g%first(c + 1) - 1
+               if (g%columns(i) > program%n_states) exit
+               heaviest = max(heaviest, self%weights(c) &
+                              *(g%slopes(i)*problem%scales%w(program%variables(g%columns(i), g%node(c))))**2)
+            end do
+         end do
+      end associate
+   end function heaviest_weight
 
    !> The paper's Sigma. Restoration's squared residuals enter as a large delta_c on every constraint but the bounds.
    pure subroutine weigh_constraints(self, program, problem)
@@ -105,7 +140,12 @@ contains
          z(last + 1:) = problem%cost_weight()*problem%multipliers(last + 1:) &
                         - self%weights(last + 1:)*residuals(last + 1:)
          call program%add_gradients(problem%cost_weight(), z, self%gradient)
-         call self%solver%solve(program, defects, self%gradient, direction%w, direction%costates)
+         if (self%is_elastic .and. .not. problem%restoring) then
+            call self%solver%solve(program, self%compliances, defects + self%compliances*problem%costates, &
+                                   self%gradient, direction%w, direction%costates)
+         else
+            call self%solver%solve(program, self%compliances, defects, self%gradient, direction%w, direction%costates)
+         end if
          call program%along(direction%w, direction%changes)
          z = z - self%weights*direction%changes
          direction%slacks(:last) = residuals(:last) + direction%changes(:last) + self%delta_c(:last)*z(:last)
@@ -137,7 +177,7 @@ contains
          do k = 1, program%nodes
             self%gradient(:, k) = -program%shares(k)*problem%cost_size()*direction%w(:, k)/sizes(:, k)**2
          end do
-         call self%solver%solve(program, no_defects, self%gradient, direction%w, direction%costates)
+         call self%solver%solve(program, self%compliances, no_defects, self%gradient, direction%w, direction%costates)
          largest = maxval(abs(direction%w)/sizes)
          if (largest > 0) direction%w = direction%w/largest
       end do

@@ -9,10 +9,15 @@ module dynowrap_riccati_solver
    implicit none (type, external)
    private
 
+   !> A mode that no control holds back makes the cost to go grow as its square, until rounding hides all else. An
+   !> offered compliance caps that growth. Below this product of the two it would change nothing.
+   real(wp), parameter :: least_strain = 0.1_wp
+
    type, extends(newton_solver_t), public :: riccati_solver_t
       private
       real(wp), allocatable :: p(:, :, :)  !! Each node's Hessian; after `factor`, that of the cost to go.
       real(wp), allocatable :: gains(:, :), pivots(:)  !! Of each free entry.
+      real(wp), allocatable :: gap_gains(:, :, :)      !! Of each elastic one.
       type(extents_t) :: extents = extents_t(0, 0, 0, 0, 0, 0)
       type(kernels_t) :: kernels
    contains
@@ -29,20 +34,24 @@ contains
       self%extents = extents_t(program%ld, program%n_states, program%n, program%nodes, size(program%free), &
                                program%n_variables)
       allocate (self%p(program%ld, program%n, program%nodes), self%gains(program%ld, size(program%free)), &
-                self%pivots(size(program%free)), stat=error)
+                self%pivots(size(program%free)), self%gap_gains(program%ld, program%n_states, program%nodes - 1), &
+                stat=error)
       status = merge(status_ok, status_too_large, error == 0)
    end subroutine prepare
 
-   subroutine factor(self, program, weights, shift, least_pivots, positive)
+   subroutine factor(self, program, weights, shift, least_pivots, needed, compliances, positive)
       class(riccati_solver_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
       real(wp), contiguous, intent(in) :: weights(:), shift(:), least_pivots(:)
+      logical, intent(in) :: needed
+      real(wp), contiguous, intent(inout) :: compliances(:, :)
       logical, intent(out) :: positive
       integer :: verdict
 
       call assemble(program, weights, shift, self%p)
       call self%kernels%riccati_factor(self%extents, program%stages, program%free, program%derivatives, &
-                                       program%variables, least_pivots, self%p, self%gains, self%pivots, verdict)
+                                       program%variables, least_pivots, merge(-huge(1.0_wp), least_strain, needed), &
+                                       compliances, self%p, self%gains, self%pivots, self%gap_gains, verdict)
       positive = verdict /= 0
    end subroutine factor
 
@@ -84,14 +93,15 @@ contains
       to = from
    end subroutine copy
 
-   subroutine solve(self, program, defects, gradient, step, costates)
+   subroutine solve(self, program, compliances, defects, gradient, step, costates)
       class(riccati_solver_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
-      real(wp), contiguous, intent(in) :: defects(:, :)
+      real(wp), contiguous, intent(in) :: compliances(:, :), defects(:, :)
       real(wp), contiguous, intent(inout) :: gradient(:, :)
       real(wp), contiguous, intent(out) :: step(:, :), costates(:, :)
 
-      call self%kernels%riccati_solve(self%extents, program%stages, program%free, program%derivatives, self%p, &
-                                      self%gains, self%pivots, defects, gradient, step, costates)
+      call self%kernels%riccati_solve(self%extents, program%stages, program%free, program%derivatives, compliances, &
+                                      self%p, self%gains, self%pivots, self%gap_gains, defects, gradient, step, &
+                                         costates)
    end subroutine solve
 end module dynowrap_riccati_solver

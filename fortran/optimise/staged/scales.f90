@@ -10,6 +10,7 @@ module dynowrap_scales
    private
 
    real(wp), parameter :: tolerated_drift = 5  !! Sizes change only by more, since each change empties the filter.
+   real(wp), parameter :: outgrowth = 2        !! While restoring, sizes follow only upwards, and sooner.
    !> A state this small beside what drives it may be rounding noise.
    real(wp), parameter :: noise_share = 1.0e-6_wp
    !> A chosen entry keeps this share of its first size, so that its gradient still counts when it nears zero.
@@ -18,9 +19,11 @@ module dynowrap_scales
    real(wp), parameter :: ranges_in_a_size = 30
    !> Nor does a constraint count as larger than so many times the terms that meet at its node.
    real(wp), parameter :: terms_in_a_size = 100
+   real(wp), parameter :: short_while = 0.02_wp  !! Of the horizon. Terms count with their values that much earlier too.
    real(wp), parameter :: rounding_share = 1.0e-13_wp  !! What rounding leaves uncertain after many steps.
    real(wp), parameter :: as_good_as_zero = 2.0e-15_wp  !! Of its row's size: a limit such as sin(pi).
    real(wp), parameter :: least_range = 1.0e3_wp*rounding_share  !! A state that covers less counts as constant.
+   real(wp), parameter :: cost_rounding = 1.0e-14_wp    !! Of the cost, in a sum of slopes times sizes.
    real(wp), parameter :: usual_tolerance = 1.0e-8_wp  !! A looser one gets the same sizes.
    real(wp), parameter :: widest_range = 1.0e3_wp      !! In sizes. Wider bounds stand for none.
    !> The gradient vanishes at a minimum of zero, so the cost keeps these shares of its curvature and its greatest size.
@@ -30,6 +33,7 @@ module dynowrap_scales
 
    type, public :: scales_t
       real(wp), allocatable :: w(:), first_w(:), rows(:)  !! By variable, now and at first; by row.
+      real(wp), allocatable :: inferred_w(:)  !! At first, from the model alone: bounds may be far wider.
       real(wp), allocatable :: row_caps(:)  !! The caller may lower these, to have a row held more closely.
       real(wp) :: cost = 1, first_cost = 1
       logical :: costless = .true.  !! The cost has had no slope or curvature so far.
@@ -38,7 +42,7 @@ module dynowrap_scales
       logical, private :: holds_once = .false.  !! The first point is too faint to be followed.
       real(wp), private :: finest_share = 1  !! Of a state's magnitude, below which rounding would defeat the tolerance.
    contains
-      procedure :: infer, follow, forget_guess
+      procedure :: infer, follow, grow, forget_guess
    end type scales_t
 contains
    !> Sizes at the first point. Unless it is near a solution, its derivatives have zero multipliers.
@@ -61,6 +65,7 @@ contains
       self%holds_once = any(own /= self%seen)
       self%w = own
       call complete(program, point, coupling, ranges, self%w)
+      self%inferred_w = self%w
       if (any(own == 0 .and. ranges > 0)) then
          ! Bounds tell the size best.
          self%w = merge(min(ranges, widest_range*self%w), own, own == 0 .and. ranges > 0)
@@ -72,7 +77,7 @@ contains
       allocate (self%rows(program%n_rows), source=1.0_wp)
       allocate (self%row_caps(program%n_rows), source=huge(1.0_wp))
       self%rows = row_sizes(self, program, point, self%w)
-      call cost_sizes(program, self%w, gradient, curvature, self%costless)
+      call cost_sizes(program, point, self%w, gradient, curvature, self%costless)
       self%cost = gradient + curvature
       if (near_solution .and. gradient > 0) self%cost = gradient + min(curvature, gradient)
       if (.not. self%cost > 0) self%cost = abs(point%cost)
@@ -101,7 +106,7 @@ contains
          w(:n) = merge(max(own(:n), self%floor(:n)), 0.0_wp, own(:n) > 0)
       end associate
       rows = row_sizes(self, program, point, w)
-      call cost_sizes(program, w, cost, curvature, self%costless)
+      call cost_sizes(program, point, w, cost, curvature, self%costless)
       self%seen_cost = max(self%seen_cost, cost)
       if (cost > 0) cost = max(cost, curvature_share*min(max(self%first_cost, self%seen_cost), curvature), &
                                least_cost_share*self%seen_cost)
@@ -117,6 +122,21 @@ contains
       self%rows = rows
       self%cost = cost
    end subroutine follow
+
+   !> Follow only the variables that have far outgrown their sizes. A restoration would chase sizes that shrink.
+   pure subroutine grow(self, program, point, changed)
+      class(scales_t), intent(inout) :: self
+      class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
+      logical, intent(out) :: changed
+      real(wp) :: own(program%n_variables)
+
+      own = magnitudes(self, program, point)
+      changed = any(own > outgrowth*self%w)
+      if (.not. changed) return
+      self%w = max(self%w, own)
+      self%rows = max(self%rows, row_sizes(self, program, point, self%w))
+   end subroutine grow
 
    !> Let the sizes follow the chosen entries down to where they are now, though not below a share of their first.
    pure subroutine forget_guess(self, program, point, least_share)
@@ -200,12 +220,18 @@ contains
       type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:)
       real(wp) :: sizes(program%n_rows), total, limit, terms
-      integer :: c, i, before
+      real(wp), dimension(program%n_rows) :: shortfalls, exponents
+      integer :: earlier(program%nodes), counts(program%n_rows), c, i, before
 
+      if (program%constraints%n > program%constraints%n_bounds) earlier = nodes_shortly_before(program)
       sizes = 0
+      shortfalls = 0
+      exponents = 0
+      counts = 0
+      sizes(:size(w)) = w
       associate (constraints => program%constraints)
          do c = 1, constraints%n_bounds
-            sizes(constraints%row(c)) = max(sizes(constraints%row(c)), w(constraints%row(c)), -point%g(c))
+            sizes(constraints%row(c)) = max(sizes(constraints%row(c)), -point%g(c))
          end do
          do c = constraints%n_bounds + 1, constraints%n
             total = 0
@@ -215,7 +241,7 @@ contains
                associate (slope => constraints%slopes(i), column => constraints%columns(i), k => constraints%node(c))
                   total = total + regular(slope)*w(program%variables(column, k))
                   limit = limit - slope*point%w(column, k)
-                  before = max(k - 1, 1)
+                  before = earlier(k)
                   if (program%variables(column, before) /= program%variables(column, k)) before = k
                   terms = terms + regular(slope)*max(abs(point%w(column, k)), abs(point%w(column, before)))
                end associate
@@ -225,11 +251,38 @@ contains
                total = min(total, terms_in_a_size*max(abs(limit), terms))
             end if
             total = min(total, max(self%row_caps(constraints%row(c)), self%finest_share*terms))
-            sizes(constraints%row(c)) = max(sizes(constraints%row(c)), total, shortfall(program, point, c))
+            associate (row => constraints%row(c))
+               sizes(row) = max(sizes(row), total)
+               shortfalls(row) = max(shortfalls(row), shortfall(program, point, c))
+               if (max(total, abs(point%g(c))) == 0) cycle
+               exponents(row) = exponents(row) + exponent(max(total, abs(point%g(c))))
+               counts(row) = counts(row) + 1
+            end associate
          end do
       end associate
+      ! A row that is steep at a few nodes, as at a wall, does not change so much in all; so take the geometric mean.
+      where (counts > 0) sizes = min(sizes, 2**(exponents/counts))
+      sizes = max(sizes, shortfalls)
       where (.not. sizes > 0) sizes = self%rows
    end function row_sizes
+
+   !> For each node, one that is far enough back to tell a state that passes through zero from one that has decayed.
+   pure function nodes_shortly_before(program) result(earlier)
+      class(staged_program_t), intent(in) :: program
+      integer :: earlier(program%nodes), k
+      real(wp) :: between
+
+      earlier(1) = 1
+      between = 0
+      do k = 2, program%nodes
+         earlier(k) = earlier(k - 1)
+         between = between + program%shares(k - 1)
+         do while (between - program%shares(earlier(k)) > short_while .and. earlier(k) < k - 1)
+            between = between - program%shares(earlier(k))
+            earlier(k) = earlier(k) + 1
+         end do
+      end do
+   end function nodes_shortly_before
 
    pure real(wp) function shortfall(program, point, c)
       class(staged_program_t), intent(in) :: program
@@ -240,17 +293,22 @@ contains
    end function shortfall
 
    !> How much the cost changes, to first and to second order, when every entry moves by its size.
-   pure subroutine cost_sizes(program, w, gradient, curvature, costless)
+   pure subroutine cost_sizes(program, point, w, gradient, curvature, costless)
       class(staged_program_t), intent(in) :: program
+      type(point_t), intent(in) :: point
       real(wp), intent(in) :: w(:)
       real(wp), intent(out) :: gradient, curvature
       logical, intent(inout) :: costless
       real(wp) :: first(program%n_variables), second(program%n_variables)
 
       call cost_slopes(program, first, second)
-      costless = costless .and. all(first == 0) .and. all(second == 0)
       gradient = sum(first*w)
       curvature = sum(second*w**2)/2
+      ! A cost that is the same for all, as a constant speed's is, has slopes of mere rounding.
+      costless = costless .and. gradient + curvature <= cost_rounding*abs(point%cost)
+      if (.not. costless) return
+      gradient = 0
+      curvature = 0
    end subroutine cost_sizes
 
    pure subroutine cost_slopes(program, first, second)

@@ -53,12 +53,17 @@ module dynowrap_staged_program
       real(wp), allocatable :: shares(:)      !! (nodes) Of the horizon, so that regularisation ignores the mesh.
       !> (ld, n_states + 1 + n, nodes) Gradients of the next states and of the cost; the Hessian's lower triangle.
       real(wp), allocatable :: derivatives(:, :, :)
+      !> A parameter that multiplies all rates, if any. As it nears zero nothing has any effect, so it falls gradually.
+      integer :: duration_entry = 0
       type(constraints_t) :: constraints
+      logical :: lacks_bounds = .false.       !! Set by `screen`. The optimiser pauses, so that they can be added.
+      logical :: lacks_nodes = .false.        !! Likewise: the point evaluated last has values, but no derivatives.
    contains
       procedure(evaluate_interface), deferred :: evaluate_phase
       procedure(differentiate_interface), deferred :: differentiate_phase
       procedure(relax_interface), deferred :: relax
-      procedure, non_overridable :: set_stages, evaluate, differentiate, add_gradients, along
+      procedure :: confine, screen, convexify
+      procedure, non_overridable :: set_stages, evaluate, differentiate, add_gradients, along, spread_over_steps
    end type staged_program_t
 
    abstract interface
@@ -93,6 +98,50 @@ module dynowrap_staged_program
       end subroutine relax_interface
    end interface
 contains
+   !> A program may leave out the bounds that its own map keeps. It then moves a trial point back within them here.
+   subroutine confine(self, point, sizes, trial)
+      class(staged_program_t), intent(inout) :: self
+      type(point_t), intent(in) :: point
+      real(wp), intent(in) :: sizes(:)  !! By variable.
+      type(point_t), intent(inout) :: trial
+
+      associate (unused => self, also_unused => point, likewise => trial, too => sizes)
+      end associate
+   end subroutine confine
+
+   !> Set `lacks_bounds` if the map passes such a bound at the point evaluated last, which is about to be taken.
+   subroutine screen(self)
+      class(staged_program_t), intent(inout) :: self
+
+      self%lacks_bounds = .false.
+   end subroutine screen
+
+   !> A program may take from its Hessian what it knows to be concave at single nodes, until it is differentiated again.
+   !> A shift of the whole Hessian that made up for that would damp every other direction too.
+   subroutine convexify(self, changed)
+      class(staged_program_t), intent(inout) :: self
+      logical, intent(out) :: changed
+
+      associate (unused => self)
+      end associate
+      changed = .false.
+   end subroutine convexify
+
+   !> For each defect, the value of its variable times the share of its step.
+   pure subroutine spread_over_steps(self, values, spread)
+      class(staged_program_t), intent(in) :: self
+      real(wp), intent(in) :: values(:)
+      real(wp), intent(out) :: spread(self%n_states, self%nodes - 1)
+      integer :: k, i
+
+      spread = 0
+      do k = 1, self%nodes - 1
+         do i = 1, self%stages(k + 1)%n_mapped
+            spread(i, k) = self%shares(k)*values(self%variables(i, k + 1))
+         end do
+      end do
+   end subroutine spread_over_steps
+
    !> Lay out the stages, and list the bounds as the first constraints.
    subroutine set_stages(self, phases, renews, lower, upper, n_constraints, n_slopes, status)
       class(staged_program_t), intent(inout) :: self
@@ -104,6 +153,7 @@ contains
       integer, intent(out) :: status
       integer :: error
 
+      self%lacks_bounds = .false.
       call lay_out(self, phases, renews)
       call gather_bounds(self%stages, lower, upper)
       call reserve(self%constraints, count(lower > -infinity) + count(upper < infinity), n_constraints, n_slopes)

@@ -5,7 +5,7 @@ import numpy as np
 from dynowrap import _core
 from dynowrap._base.watch import Watch
 from dynowrap._engines.dyno import DynoEngine
-from dynowrap._engines.packing import fetch_outcome, send_start
+from dynowrap._engines.packing import fetch_outcome, held_course, send_start
 from dynowrap._engines.protocol import Options, Outcome, Start
 from dynowrap._formulation import Formulation
 from dynowrap._formulation.description import Description
@@ -52,6 +52,8 @@ class Ipf1Engine:
         if start.states_at is not None:
             times = np.union1d(start.grid, np.linspace(times[0], times[1], _GUESS_SAMPLES))
             states = start.states_at(times)
+        elif start.course is not None:
+            times, states = start.grid, held_course(start)
         send_start(self._description, start)
         _core.ipf1_solve(
             self._description.handle, self._twin.handle, self._tol, self._rtol, self._atol, self._max_step,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynowrap import _core
+from dynowrap._base.basis import Array
 from dynowrap._base.status import Status
 from dynowrap._base.trajectory import Trajectory
 from dynowrap._engines.protocol import Outcome, Point, Start
@@ -24,9 +25,20 @@ _OBJECTIONS = (
 def send_start(description: Description, start: Start) -> None:
     guess, lower, upper, log, _ = (np.concatenate(pair) for pair in zip(start.x0, start.p, strict=True))
     states = np.empty((0, description.formulation.n)) if start.states is None else start.states
+    if start.course is not None:
+        states = held_course(start)
     _core.problem_set_start(
-        description.handle, guess, lower, upper, log, start.lengths, start.grid, start.coefficients.T, states.T
-    )
+        description.handle, guess, lower, upper, log, start.lengths, start.grid, start.coefficients.T, states.T,
+        start.course is not None,
+    )  # fmt: skip
+
+
+def held_course(start: Start) -> Array:
+    """The user's guess of the states, with those that have none held where they start."""
+    assert start.course is not None
+    states = np.where(np.isnan(start.course), start.x0.guess, start.course)
+    states[0] = start.x0.guess
+    return states
 
 
 def fetch_outcome(description: Description, details: Sequence[str] = ()) -> Outcome:

@@ -29,12 +29,14 @@ class Start(NamedTuple):
     warm: Any = None  # The `Outcome.warm` of this engine class on this formulation. Not shifted; do not change it.
     shift: int = 0  # By how many intervals the earlier solution was moved.
     warm_method: str | None = None  # The method that `warm` came from; no other is shown it.
+    course: Array | None = None  # (intervals + 1, n): the user's guess of the states, in place of `states`; NaN for none.
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Start":
         """The problem's own guess."""
         grid = formulation.grid
-        return cls(formulation.x0, formulation.p, grid.lengths.guess, grid.times, formulation.controls.guess)
+        guess = formulation.x0, formulation.p, grid.lengths.guess, grid.times, formulation.controls.guess
+        return cls(*guess, course=formulation.course)
 
 
 class Point(NamedTuple):

@@ -13,11 +13,12 @@ from dynowrap._fit.experiment import Experiment
 from dynowrap._fit.ledger import Group, Ledger, Slots
 from dynowrap._fit.schedule import Schedule, on_steps, schedule_of
 from dynowrap._formulation.events import warn_of_events_at_start
-from dynowrap._formulation.formulation import Formulation, numbered
+from dynowrap._formulation.formulation import Formulation, initial_function, naming_of, numbered
 from dynowrap._formulation.unknowns import unknowns
 from dynowrap._io.table.cells import fold, without_unit
-from dynowrap._problem import Problem
-from dynowrap._problem.problem import check_states
+from dynowrap._problem import Problem, State
+from dynowrap._problem.problem import check_states, has_horizon
+from dynowrap._problem.unknowns import start_of
 from dynowrap._trace.function import Function
 from dynowrap._trace.model import Vector
 from dynowrap._trace.record import JUMPS, Record
@@ -72,6 +73,8 @@ class Study:
     ) -> None:
         """Each of the user's functions is added to `functions`."""
         _check(problem, experiments)
+        if not has_horizon(problem):
+            problem = problem.replace(tf=math.nextafter(max([e.t.max() for e in experiments]), math.inf))
         self.algebraic, self.discrete = problem.algebraic, problem.discrete
         starts, initials = self._enter_unknowns(problem, experiments, compile, functions)
         ends = [on_steps(problem, e.t).max() if problem.discrete else e.t.max() for e in experiments]
@@ -114,14 +117,14 @@ class Study:
             if callable(rule) and (i < len(rules) or size is None):
                 p = parameters.guesses(i % len(rules))
                 same = [initials[j] for j in initials if rules[j] is rule]
-                initials[i] = same[0] if same else Function(rule, name="x0", arguments=[p], n_out=size, compile=compile)
+                initials[i] = same[0] if same else initial_function(problem, rule, p, size, compile)
                 functions += [] if same else [_finite_at_start(initials[i])]
                 size = initials[i].n_out
         self.n = size or 0
         check_states(problem, self.n)
         self.state_names = problem.state_names or numbered("x", self.n)
         changes = [None if callable(e.x0) else e.x0 for e in experiments]
-        entries = (0.0,) * self.n if callable(problem.x0) else problem.x0
+        entries = (0.0,) * self.n if callable(problem.x0) else tuple(map(start_of, problem.x0))
         states = Group("x0", entries, self.state_names, changes, problem.algebraic)
         for change in changes if callable(problem.x0) else ():
             if change is not None and (len(change) < self.n or None in change):
@@ -156,8 +159,9 @@ class Study:
         x0, p = starts[0][0].values, starts[0][1].values
         horizon = {"tf": math.nextafter(end, math.inf), "intervals": 1} if not problem.discrete else {}
         begun = problem.replace(
-            x0=x0.tolist(), controls=u0.tolist(), parameters=p.tolist(), running_cost=None, final_cost=None, **horizon
-        )
+            x0=_entries(x0, problem.state_names), controls=_entries(u0, problem.control_names),
+            parameters=_entries(p, problem.parameter_names), running_cost=None, final_cost=None, **horizon,
+        )  # fmt: skip
         f = Formulation(begun, compile)
         functions += f.functions
         for states, parameters in starts:
@@ -166,7 +170,7 @@ class Study:
         self.events = [(_source(when), jump and _source(jump), direction) for when, jump, direction in f.events]
         if observe is not None:
             observe, point = checks.function(observe, "observe"), [problem.t0, x0, u0, p]
-            functions.append(Function(observe, name="observe", arguments=point, compile=compile))
+            functions.append(Function(observe, name="observe", arguments=point, compile=compile, naming=naming_of(begun)))
             self.observe, self.outputs = _source(functions[-1]), functions[-1].n_out
         return np.array(f.breakpoints)
 
@@ -208,6 +212,8 @@ def _check(problem: Problem, experiments: Sequence[Experiment]) -> None:
         raise TypeError(f"`problem` must be a dynowrap Problem; got {checks.show(problem)}.")
     if problem.constraints:
         raise ValueError("A fit keeps bounds but no `constraints`. Pass problem.replace(constraints=()).")
+    if not callable(problem.x0) and any(isinstance(state, State) and state.end is not None for state in problem.x0):
+        raise ValueError("A fit cannot hold a State to its `end`. Leave that out, or add it to the data.")
     wanted = len(problem.controls) or len(experiments[0].inputs)
     for experiment in experiments:
         if experiment.t.min() < problem.t0:
@@ -215,6 +221,10 @@ def _check(problem: Problem, experiments: Sequence[Experiment]) -> None:
         if len(experiment.inputs) != wanted and (experiment.inputs or not problem.controls):
             other = "the problem's `controls` are" if problem.controls else "the first experiment has"
             raise ValueError(f"An experiment has {len(experiment.inputs)} `inputs`, but {other} {wanted}.")
+
+
+def _entries(values: Vector, names: tuple[str, ...] | None) -> Any:
+    return dict(zip(names, values.tolist(), strict=True)) if names else values.tolist()
 
 
 def _sizes(measured: Vector, differential: int) -> Vector:

@@ -5,6 +5,7 @@ import math
 from dynowrap import _core
 from dynowrap._base import basis
 from dynowrap._formulation.formulation import Formulation
+from dynowrap._formulation.rows import bare_states
 from dynowrap._trace.function import Function
 
 _KINDS = ("final", "at", "path", "integral", "periodic")  # In the order of the `constraint_` numbers.
@@ -32,8 +33,10 @@ class Description:
             )
         for rows in f.constraints:
             time = math.nan if rows.time is None else rows.time
+            bare = bare_states(rows.function, f.n) if rows.kind == "path" else rows.states
+            states = () if None in bare else bare
             _core.problem_add_constraint(
-                handle, _KINDS.index(rows.kind), number[rows.function], rows.lower, rows.upper, time, rows.states
+                handle, _KINDS.index(rows.kind), number[rows.function], rows.lower, rows.upper, time, states
             )
         for event in f.events:
             _core.problem_add_event(handle, number[event.condition], number[event.jump], event.direction)

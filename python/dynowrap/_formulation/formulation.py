@@ -2,21 +2,24 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from dynowrap._base import checks, limits
 from dynowrap._base.basis import Array
 from dynowrap._base.checks import ModelFunction
-from dynowrap._formulation import rows, unknowns
+from dynowrap._formulation import rows, states, unknowns
 from dynowrap._formulation.events import EventFunctions
 from dynowrap._formulation.rows import Rows
-from dynowrap._problem import At, Periodic, Problem
+from dynowrap._problem import At, Periodic, Problem, State
 from dynowrap._problem.problem import check_states
+from dynowrap._problem.unknowns import start_of
 from dynowrap._trace.function import Function
+from dynowrap._trace.names import Naming
 from dynowrap._trace.results import is_domain_error
 
+Role = Literal["values", "rates", "jump"]
 _OPEN_HORIZON = 100  # With no upper bound on tf, breakpoints are sought over so many times the guessed horizon.
 
 
@@ -39,7 +42,9 @@ class Formulation:
     dynamics, running_cost, final_cost, initial : Function or None
         The costs have the user's sign; see `maximize`.
     constraints : tuple of Rows
-        Their rows, counted through all in this order, are what `Outcome.conflict` refers to.
+        The user's, then those of the `State`s. Their rows, counted through all, are what `Outcome.conflict` refers to.
+    course : ndarray or None
+        The guess of the states on the grid, with NaN for those that have none.
     events : tuple of EventFunctions
     functions : list of Function
         All of the above.
@@ -64,15 +69,19 @@ class Formulation:
 
         self._u = self.first_controls(self.controls.guess[0])
         running, final = problem.running_cost, problem.final_cost
-        self.dynamics = self._function(problem.dynamics, "dynamics", grid.t0, self.n)
+        self.dynamics = self._function(problem.dynamics, "dynamics", grid.t0, self.n, role="rates")
         self.running_cost = None if running is None else self._function(running, "running_cost", grid.t0, 1)
         self.final_cost = None if final is None else self._later(final, "final_cost", grid.tf, 1)
-        self.constraints = self._constraints()
+        self.constraints, self.course = self._constraints(), None
+        if isinstance(problem.x0, tuple) and (rich := {k: s for k, s in enumerate(problem.x0) if type(s) is State}):
+            added = tuple(states.rows_of(rich, self.state_names, self.dynamics))
+            self.constraints, self.course = self.constraints + added, states.guessed_course(rich, self.state_names, grid.times)
+            self.functions += [each.function for each in added if each.function]
         self.events = tuple(
             [
                 EventFunctions(
                     self._function(event.condition, f"events[{i}].condition", grid.t0, 1),
-                    None if event.jump is None else self._later(event.jump, f"events[{i}].jump", grid.t0, self.n),
+                    event.jump and self._later(event.jump, f"events[{i}].jump", grid.t0, self.n, "jump"),
                     event.direction,
                 )
                 for i, event in enumerate(problem.events)
@@ -107,30 +116,34 @@ class Formulation:
     def _initial_state(self) -> tuple[Function | None, unknowns.Unknowns]:
         x0 = self.problem.x0
         if isinstance(x0, tuple):
+            starts = [entry if type(entry) is float else start_of(entry) for entry in x0]
             if self.algebraic:
-                x0 = (*x0[: -self.algebraic], *unknowns.unknowns(x0[-self.algebraic :]).guess.tolist())
-            return None, unknowns.unknowns(x0)
-        initial = Function(x0, name="x0", arguments=[self.p.guess], n_out=None, compile=self._compile)
+                starts[-self.algebraic :] = unknowns.unknowns(starts[-self.algebraic :]).guess.tolist()
+            return None, unknowns.unknowns(starts)
+        initial = initial_function(self.problem, x0, self.p.guess, None, self._compile)
         self.functions.append(initial)
         check_states(self.problem, initial.n_out)
         return initial, initial_at(initial, self.p.guess)
 
-    def _function(self, f: ModelFunction, name: str, t: float, n_out: int | None, x: Array | None = None) -> Function:
+    def _function(
+        self, f: ModelFunction, name: str, t: float, n_out: int | None, x: Array | None = None, role: Role = "values"
+    ) -> Function:
         arguments: list[Any] = [t, self.x0.guess if x is None else x, self._u, self.p.guess]
-        function = Function(f, name=name, arguments=arguments, n_out=n_out, compile=self._compile)
+        naming = naming_of(self.problem, role)
+        function = Function(f, name=name, arguments=arguments, n_out=n_out, compile=self._compile, naming=naming)
         self.functions.append(function)
         return function
 
-    def _later(self, f: ModelFunction, name: str, t: float, n_out: int | None) -> Function:
+    def _later(self, f: ModelFunction, name: str, t: float, n_out: int | None, role: Role = "values") -> Function:
         """A function that is first needed after the start, so that x0 may lie outside its domain."""
         try:
-            return self._function(f, name, t, n_out)
+            return self._function(f, name, t, n_out, None, role)
         except Exception as error:
             if not is_domain_error(error):
                 raise
             for x in self._plausible_states():
                 with suppress(ArithmeticError, ValueError):
-                    return self._function(f, name, t, n_out, x)
+                    return self._function(f, name, t, n_out, x, role)
             raise
 
     def _plausible_states(self) -> list[Array]:
@@ -157,6 +170,20 @@ class Formulation:
             if function.n_out:  # An empty list of obstacles, say, constrains nothing.
                 found.append(rows.rows_of(constraint, function, name, time))
         return tuple(found)
+
+
+def naming_of(problem: Problem, role: Role = "values") -> Naming | None:
+    """For a function of (t, x, u, p). A jump that returns a dict may leave out the states that it does not change."""
+    if not (problem.state_names or problem.control_names or problem.parameter_names):
+        return None
+    arguments = None, problem.state_names, problem.control_names, problem.parameter_names
+    return Naming(arguments, None if role == "values" else problem.state_names, 1 if role == "jump" else None)
+
+
+def initial_function(problem: Problem, rule: ModelFunction, p: Array, n: int | None, compile: bool) -> Function:
+    naming = Naming((problem.parameter_names,), problem.state_names)
+    named = problem.parameter_names or problem.state_names
+    return Function(rule, name="x0", arguments=[p], n_out=n, compile=compile, naming=naming if named else None)
 
 
 def initial_at(initial: Function, p: Array) -> unknowns.Unknowns:

@@ -21,8 +21,11 @@ class Rows(NamedTuple):
     upper: Array
     time: float | None = None  # For "at": real time within the horizon; a grid point if the problem is discrete.
     states: tuple[int, ...] = ()  # For "periodic".
+    row_names: tuple[str, ...] = ()  # By default the rows are numbered.
 
     def row_name(self, row: int) -> str:
+        if self.row_names:
+            return self.row_names[row]
         return self.name if len(self.lower) == 1 else f"{self.name}[{row}]"
 
 
@@ -39,6 +42,12 @@ def rows_of(constraint: Constraint, function: Function, name: str, time: float |
         raise ValueError(f"The function of {name} returns {size} values, which does not match {argument}={given}.")
     table = frozen((lower, upper))
     return Rows(constraint.kind, name, function, table[0], table[1], time)
+
+
+def bare_states(function: Function | None, n: int) -> list[int | None]:
+    """For each value of a traced function, the state that it is, if it is one."""
+    outputs = function.record.outputs.tolist() if function and function.record else []
+    return [node - 1 if 1 <= node <= n else None for node in outputs]
 
 
 def periodic_rows(constraint: Periodic, name: str, names: tuple[str, ...], differential: int) -> Rows:

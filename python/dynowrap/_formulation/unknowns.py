@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dynowrap._base import basis, checks
 from dynowrap._base.basis import Array
 from dynowrap._problem import At, Control, Free, Problem
-from dynowrap._problem.problem import Entry, span
+from dynowrap._problem.problem import Entry, has_horizon, span
 from dynowrap._problem.unknowns import ControlGuess
 
 
@@ -73,6 +73,8 @@ def unknowns(entries: Sequence[Entry], floor: float = -math.inf) -> Unknowns:
 
 
 def grid_of(problem: Problem) -> Grid:
+    if not has_horizon(problem):
+        raise ValueError("`tf` is missing: give the final time, or a list of lengths as `intervals`.")
     t0, intervals = problem.t0, problem.intervals
     last_point = max([t0, *[c.time for c in problem.constraints if isinstance(c, At)]])
     if not isinstance(intervals, int):

@@ -146,9 +146,8 @@ class SolveJob(Cancellable):
         f = self._formulation
         x0, p, lengths, grid, coefficients = [start[part] for part in self._parts]
         states = Unknowns(x0, *f.x0[1:]) if f.initial is None else initial_at(f.initial, p)
-        return self._runner.solve(
-            Start(states, Unknowns(p, *f.p[1:]), lengths, grid, coefficients.reshape(f.intervals, -1)), *self._watch()
-        )
+        drawn = Start(states, Unknowns(p, *f.p[1:]), lengths, grid, coefficients.reshape(f.intervals, -1))
+        return self._runner.solve(drawn._replace(course=None if index % 2 else f.course), *self._watch())
 
     def aborted(self, start: Array) -> Solution:
         f = self._formulation

@@ -2,6 +2,6 @@
 
 from dynowrap._problem.constraints import At, Constraint, Event, Final, Integral, Path, Periodic
 from dynowrap._problem.problem import Problem
-from dynowrap._problem.unknowns import Control, Free
+from dynowrap._problem.unknowns import Control, Free, State
 
-__all__ = ["At", "Constraint", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem"]
+__all__ = ["At", "Constraint", "Control", "Event", "Final", "Free", "Integral", "Path", "Periodic", "Problem", "State"]

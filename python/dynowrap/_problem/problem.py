@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dynowrap._base import checks, labels, limits
 from dynowrap._base.checks import ModelFunction
 from dynowrap._problem.constraints import Constraint, Event, Periodic
-from dynowrap._problem.unknowns import Control, Free
+from dynowrap._problem.unknowns import Control, Free, State
 
 Entry = float | Free
 Entries = Sequence[Entry] | Mapping[str, Entry] | ArrayLike | Free
@@ -21,16 +21,17 @@ class Problem(checks.Frozen):
     """An optimal control problem, or with no cost a boundary value problem. Immutable.
 
     Every function is `f(t, x, u, p)`, with real time and 1-D arrays, and returns a number or a sequence.
-    `x0`, `controls` and `parameters` may be dicts, whose keys name the entries in messages, tables and plots.
+    `x0`, `controls` and `parameters` may be dicts. Their keys name the entries in results and messages, the functions
+    can read them by name, as `x["T"]`, and `dynamics` may return a dict.
 
     Parameters
     ----------
     dynamics : callable
         Returns dx/dt.
-    x0 : sequence or dict of float and Free, or callable
+    x0 : sequence or dict of float, Free and State, or callable
         The initial state, or a function of p that returns it.
     tf : float or Free, optional
-        The final time. It may be left out when `intervals` lists lengths, or the problem is `discrete`.
+        The final time. It may be left out when `intervals` lists lengths, or the problem is `discrete` or only fitted.
     t0 : float, default 0
         The initial time.
     intervals : int or sequence of float and Free, default 20
@@ -50,7 +51,7 @@ class Problem(checks.Frozen):
     """
 
     dynamics: ModelFunction
-    x0: tuple[Entry, ...] | Callable[..., Any]
+    x0: tuple[Entry | State, ...] | Callable[..., Any]
     tf: Entry | None
     t0: float
     intervals: int | tuple[Entry, ...]
@@ -70,7 +71,7 @@ class Problem(checks.Frozen):
     def __init__(
         self,
         dynamics: ModelFunction,
-        x0: Entries | Callable[..., Any],
+        x0: Entries | Sequence[Entry | State] | Mapping[str, Entry | State] | State | Callable[..., Any],
         tf: Entry | None = None,
         *,
         t0: float = 0.0,
@@ -86,7 +87,7 @@ class Problem(checks.Frozen):
         events: Sequence[Event] | Event = (),
     ) -> None:
         states, state_names = (
-            (checks.function(x0, "x0", "p"), None) if callable(x0) else _named(x0, "x0", _entry, limits.MAX_STATES)
+            (checks.function(x0, "x0", "p"), None) if callable(x0) else _named(x0, "x0", _state, limits.MAX_STATES)
         )
         inputs, control_names = _named(controls, "controls", _control, limits.MAX_CONTROLS)
         constants, parameter_names = _named(parameters, "parameters", _entry, limits.MAX_PARAMETERS)
@@ -139,6 +140,10 @@ def interval_count(problem: Problem) -> int:
     return problem.intervals if isinstance(problem.intervals, int) else len(problem.intervals)
 
 
+def has_horizon(problem: Problem) -> bool:
+    return problem.tf is not None or problem.discrete or not isinstance(problem.intervals, int)
+
+
 def check_states(problem: Problem, n: int) -> None:
     """The checks that need the number of states, which is known late when `x0` is a function."""
     if n == 0:
@@ -176,6 +181,10 @@ def _entry(value: Any, name: str) -> Entry:
     if isinstance(value, Free) or (type(value) is float and math.isfinite(value)):
         return value
     return checks.finite(value, name)
+
+
+def _state(value: Any, name: str) -> Entry | State:
+    return value if isinstance(value, State) else _entry(value, name)
 
 
 def _control(value: Any, name: str) -> Control:
@@ -223,8 +232,6 @@ def span(entry: Entry, floor: float = -math.inf) -> tuple[float, float, float]:
 def _check_horizon(problem: Problem) -> None:
     t0, tf = problem.t0, problem.tf
     if tf is None:
-        if isinstance(problem.intervals, int) and not problem.discrete:
-            raise ValueError("`tf` is missing: give the final time, or a list of lengths as `intervals`.")
         return
     guess, earliest, latest = span(tf)
     if guess <= t0:

@@ -40,6 +40,59 @@ class Free(checks.Frozen):
         vars(self).update(guess=guess, lower=lower, upper=upper, log=log)
 
 
+class State(checks.Frozen):
+    """An entry of `x0` with bounds, a final value or a guess of its course.
+
+    Parameters
+    ----------
+    start : float or Free
+        The initial value.
+    lower, upper : float, optional
+        Bounds, which hold at every instant. Multiple shooting also keeps them at every node while it iterates.
+    end : float, optional
+        The value that the state must have at the final time.
+    guess : float, sequence of float or callable, optional
+        One value, values spread evenly over the horizon, or a function of t. By default the state is simulated.
+    """
+
+    start: float | Free
+    lower: float
+    upper: float
+    end: float | None
+    guess: ControlGuess | None
+
+    def __init__(
+        self,
+        start: float | Free,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        *,
+        end: float | None = None,
+        guess: ArrayLike | Callable[[float], Any] | None = None,
+    ) -> None:
+        lower, upper = checks.bounds(lower, upper, "a State")
+        start = start if isinstance(start, Free) else checks.finite(start, "start")
+        end = None if end is None else checks.finite(end, "end")
+        for name, value in ("start", start), ("end", end):
+            low, high = (value.lower, value.upper) if isinstance(value, Free) else (value, value)
+            if low is not None and high is not None and (low > upper or high < lower):
+                raise ValueError(f"The `{name}` of a State, {value}, lies outside its bounds, {lower} to {upper}.")
+        course = None if guess is None else control_guess(guess, "guess")
+        if course == ():
+            raise ValueError("The `guess` of a State is empty; give at least one value, or leave it out.")
+        vars(self).update(start=start, lower=lower, upper=upper, end=end, guess=course)
+
+
+def start_of(entry: float | Free | State) -> float | Free:
+    """The initial value of an entry of `x0`, within the state's own bounds."""
+    if not isinstance(entry, State):
+        return entry
+    start = entry.start
+    if not isinstance(start, Free):
+        return start
+    return Free(start.guess, max(start.lower, entry.lower), min(start.upper, entry.upper), log=start.log)
+
+
 class Control(checks.Frozen):
     """An input that the solver chooses as a function of time.
 

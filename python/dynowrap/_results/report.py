@@ -86,14 +86,26 @@ def _inert(name: str) -> str:
     return "'" + name if name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(tuple("=+-@")) else name
 
 
+def _on_grid(solution: SolutionData) -> Any:
+    return np.hstack([solution.x, np.vstack([solution.u, solution.control(solution.tf)])])
+
+
+def as_dataframe(solution: SolutionData) -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("`to_dataframe` needs pandas: run `pip install pandas`.") from error
+    index = pandas.Index(solution.t, name="t", copy=True)
+    return pandas.DataFrame(_on_grid(solution), index, [*solution.state_names, *solution.control_names])
+
+
 def write_csv(solution: SolutionData, path: Any) -> None:
     names = [_inert(name) for name in ("t", *solution.state_names, *solution.control_names)]
     # Spreadsheets in some languages split at semicolons, so a name that holds one needs quotes too.
     quoting = csv.QUOTE_ALL if any(";" in name or "\t" in name or "\r" in name for name in names) else csv.QUOTE_MINIMAL
     text = io.StringIO()
     csv.writer(text, lineterminator="\n", quoting=quoting).writerow(names)  # type: ignore[arg-type]
-    controls = np.vstack([solution.u, solution.control(solution.tf)])
-    csv.writer(text, lineterminator="\n").writerows(np.column_stack([solution.t, solution.x, controls]).tolist())
+    csv.writer(text, lineterminator="\n").writerows(np.column_stack([solution.t, _on_grid(solution)]).tolist())
     if isinstance(path, io.TextIOBase):
         path.write(text.getvalue())
         return

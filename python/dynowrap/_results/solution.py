@@ -1,8 +1,9 @@
 """`Solution` and `load`."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from dynowrap._base.checks import show
 from dynowrap._results.data import SolutionData
 
 if TYPE_CHECKING:
@@ -37,6 +38,27 @@ class Solution(SolutionData):
     compiled : bool
         Whether every function was traced, so that no Python ran in the inner loop.
     """
+
+    __iter__ = None  # It has names, and no positions.
+
+    def __getitem__(self, name: str) -> Any:
+        """A column of `x` or of `u`, or a parameter, by its name."""
+        groups = (self.state_names, self.x.T), (self.control_names, self.u.T), (self.parameter_names, self.p.tolist())
+        found = [values[names.index(name)] for names, values in groups if name in names]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise KeyError(f"{name!r} names more than one of the states, controls and parameters; use x, u or p.")
+        raise KeyError(f"There is no {name!r}; the names are {show([key for names, _ in groups for key in names])}.")
+
+    def __contains__(self, name: object) -> bool:
+        return name in (*self.state_names, *self.control_names, *self.parameter_names)
+
+    def to_dataframe(self) -> Any:
+        """Return the states and the controls at each grid point as a pandas DataFrame, whose index is the time."""
+        from dynowrap._results.report import as_dataframe
+
+        return as_dataframe(self)
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the states, the controls with their bounds and the path constraints with their limits.

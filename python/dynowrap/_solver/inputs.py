@@ -66,9 +66,12 @@ def following(problem: Problem, given: list[ControlGuess | None]) -> Problem:
         return problem
 
     def fed(f: ModelFunction | None) -> Any:
-        if f is None:
-            return None
-        return lambda t, x, u, p: f(t, x, np.array([exact[k](t) if k in exact else u[k] for k in range(len(u))]), p)
+        def reading(t: float, x: Any, u: Any, p: Any) -> Any:
+            inputs = u.copy()  # Which keeps its names.
+            inputs[:] = np.array([exact[k](t) if k in exact else u[k] for k in range(len(u))])
+            return f and f(t, x, inputs, p)
+
+        return f and reading
 
     controls = [
         Control(0.0, control.lower, control.upper, degree=_SHOWN_DEGREE) if k in exact else control

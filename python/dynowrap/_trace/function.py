@@ -13,6 +13,7 @@ import numpy as np
 from dynowrap._trace.arrays import InputArray
 from dynowrap._trace.breakpoints import find_breakpoints, times_between_comparisons
 from dynowrap._trace.model import Model, Vector
+from dynowrap._trace.names import Call, Naming, NamingCall
 from dynowrap._trace.reach import reachable
 from dynowrap._trace.record import Record
 from dynowrap._trace.results import FLOAT, checked, entries, is_domain_error
@@ -23,6 +24,7 @@ from dynowrap._trace.tape import Tape, TooManyOperations
 from dynowrap._trace.tracing import TraceWarning
 
 _AGREEMENT = 1e-8
+_NO_CODE, _NO_CONSTANTS = np.empty((0, 4), np.int32), np.empty(0)
 _QUIET = contextvars.Context()
 _QUIET.run(np.seterr, all="ignore")
 
@@ -48,6 +50,7 @@ class Function:
     obstacle: str | None = None
     guarded = False
     _signal_times = np.empty(0)
+    _naming: Naming | None = None
 
     def __init__(
         self,
@@ -57,12 +60,14 @@ class Function:
         arguments: Sequence[Any],
         n_out: int | None = None,
         compile: bool = True,
+        naming: Naming | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"`{name}` must be callable; got {function!r}.")
         self.function, self.name = function, name
         point, shapes = _flatten(arguments)
-        self.n_in, self._shapes, self._call = len(point), shapes, _caller(shapes)
+        self.n_in, self._shapes, self._naming = len(point), shapes, naming
+        self._call = self._make_call()
         signal_calls: SignalCalls = []
         context = _quiet_context(signal_calls)
         self.value = checked(context.run(self._call, function, point.copy()), name, n_out)
@@ -81,7 +86,22 @@ class Function:
         return {**vars(self), "_call": None}  # A closure, which pickle refuses.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _call=_caller(state["_shapes"]))
+        vars(self).update(state)
+        self._call = self._make_call()
+
+    def _make_call(self) -> Call:
+        call = _caller(self._shapes)
+        return call if self._naming is None else NamingCall(call, self._naming, self.name)
+
+    @classmethod
+    def of_states(cls, states: list[int], name: str, other: "Function") -> "Function":
+        """The function with the arguments (t, x, u, p) of `other` that returns some of x. It needs no tracing."""
+        self = cls.__new__(cls)
+        self.function, self.name = functools.partial(_some_states, states), name
+        self.n_in, self.n_out, self._shapes = other.n_in, len(states), other._shapes
+        self._call = self._make_call()
+        self.record = Record(self.n_in, _NO_CODE, _NO_CONSTANTS, np.array([1 + k for k in states], np.int32))
+        return self
 
     @property
     def breakpoints(self) -> Vector:
@@ -173,6 +193,10 @@ class Function:
         return np.unique(np.concatenate(times)) if times else np.empty(0)
 
 
+def _some_states(states: list[int], t: float, x: Vector, u: Vector, p: Vector) -> Vector:
+    return x[states]
+
+
 def warn_untraced(functions: Iterable[Function | None], stacklevel: int = 2) -> None:
     """Issue one warning for all of `functions` that were meant to be traced and were not."""
     causes = [f"`{f.name}` could not be traced: {f.obstacle}." for f in functions if f and f.obstacle]
@@ -210,7 +234,7 @@ def _flatten(arguments: Sequence[Any]) -> tuple[Vector, tuple[tuple[int, ...], .
 
 
 @functools.lru_cache(maxsize=64)
-def _caller(shapes: tuple[tuple[int, ...], ...]) -> Callable[[Callable[..., Any], Any], Any]:
+def _caller(shapes: tuple[tuple[int, ...], ...]) -> Call:
     """`call(function, vector)`, which passes the parts of the vector as arguments of these shapes."""
     parts, start = [], 0
     for shape in shapes:

@@ -1,6 +1,7 @@
 """What a user's function may return, and which of its exceptions only mean "not at this point"."""
 
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,10 @@ def _real(entry: Any, name: str, result: Any) -> Any:
         return entry
     if isinstance(entry, NUMBERS):
         return float(entry)
+    if isinstance(result, Mapping):
+        raise TypeError(
+            f"`{name}` returned a dict; only `dynamics` and a jump may, and only if `x0` is a dict with the same keys."
+        )
     if result is None:
         raise MissingResult(f"`{name}` returned None. Is a `return` missing?")
     kind = "the complex value " if isinstance(entry, (complex, np.complexfloating)) else ""

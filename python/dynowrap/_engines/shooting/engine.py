@@ -21,7 +21,7 @@ from dynowrap._formulation import Formulation
 from dynowrap._formulation.description import Description
 
 MAX_NODE_SIZE = 600  # The work and memory of a step grow with its square, or faster.
-TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 1000
+TOL, RTOL, MAX_ITERATIONS = 1e-8, 1e-6, 3000
 
 
 class Detail(IntEnum):
@@ -51,6 +51,7 @@ class Warm(NamedTuple):
 
 
 _COLD = Warm(np.zeros((0, 0), order="F"), False)
+_NO_COURSE = np.zeros(0, bool)
 
 
 class ShootingEngine:
@@ -66,6 +67,7 @@ class ShootingEngine:
             self._program.handle, self._description.handle, self._layout.n_integrals,
             [entry + 1 for entry in self._layout.coefficients],
             [name + 1 if isinstance(name, int) else 0 for name in self._program.row_names],
+            np.transpose(self._layout.bounding_rows),
         )  # fmt: skip
 
     @staticmethod
@@ -90,9 +92,12 @@ class ShootingEngine:
             send_start(self._description, start)
         guess, lower, upper, fixed = self._tabled[1]
         nodes, was_stiff = start.warm or _COLD
+        course = _NO_COURSE
+        if start.course is not None:
+            course = np.append(np.zeros(layout.n_integrals, bool), ~np.isnan(start.course[0]))
         status, detail, iterations, cost, violation, failed_at, stiff, objected, *shapes = _core.shooting_solve(
-            handle, guess, lower, upper, fixed, layout.sizes, start.grid, start.states is not None, nodes, was_stiff,
-            min(start.shift, f.intervals), *self._settings, *watch.arguments(),
+            handle, guess, lower, upper, fixed, layout.sizes, start.grid, start.states is not None, course, nodes,
+            was_stiff, min(start.shift, f.intervals), *self._settings, *watch.arguments(),
         )  # fmt: skip
         grid, table, knots, packed, conflict, failure = _core.shooting_fetch(
             handle, layout.n, f.intervals + 1, 1 + 2 * layout.n_ode, len(self._program.row_names), *shapes
@@ -116,7 +121,10 @@ class ShootingEngine:
         return outcome
 
     def _name_conflict(self, outcome: Outcome, involved: list[int]) -> None:
-        names = dict.fromkeys([name for name, flag in zip(self._program.row_names, involved, strict=True) if flag])
+        """`involved` tells it of the entries of w, and then of the rows."""
+        rows = zip(self._program.row_names, involved[self._layout.n :], strict=True)
+        bounds = [row - 1 for pair, flag in zip(self._layout.bounding_rows, involved, strict=False) for row in pair if flag and row]
+        names = dict.fromkeys([*[name for name, flag in rows if flag], *bounds])
         outcome.conflict = sorted([name for name in names if isinstance(name, int)])
         if others := [name for name in names if name and isinstance(name, str)]:
             outcome.detail = f"The conflict involves {' and '.join(others)}. {outcome.detail}".strip()

@@ -86,8 +86,8 @@ def _user_blocks(layout: Layout, pins: list[float]) -> Iterator[Block]:
         size = len(rows.lower)
         if rows.kind == "path":
             equal = [k for k in range(size) if rows.lower[k] == rows.upper[k]]
-            on_grid = layout.formulation.discrete
-            unequal = [k for k in range(size) if on_grid or k not in equal]
+            on_grid, bounds = layout.formulation.discrete, layout.rows_as_bounds
+            unequal = [k for k in range(size) if (on_grid or k not in equal) and position + k not in bounds]
             chosen = {Place.PATH: unequal, Place.COLLOCATION: [] if on_grid else equal}
             yield from [_block(layout, rows, place, ks, position, 0) for place, ks in chosen.items() if ks]
         else:

@@ -75,8 +75,9 @@ def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
     for op, *fields in rows[record.n_in :]:
         varies.append(any([varies[node] for node in operands_of(op, fields)]))
     kinks: dict[int, _Kink] = {}
+    smoothed = _smoothed_by_powers(record, rows)
     for node, (op, a, b, c) in enumerate(rows):
-        if not varies[node]:
+        if not varies[node] or node in smoothed:
             continue
         if op == Op.ABS:
             kinks[node] = _Kink(partial(_rounded_abs, a), a)
@@ -97,6 +98,26 @@ def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
         elif op == Op.MULTIPLY and (kink := _product_kink(record, rows, varies, node)):
             kinks[node] = kink
     return kinks
+
+
+def _smoothed_by_powers(record: Record, rows: list[list[int]]) -> set[int]:
+    """The kinks at a value of zero that are only ever squared or cubed, as in `max(x, 0) ** 3`: the slope is then smooth."""
+
+    def number(node: int) -> float | None:
+        return float(record.constants[rows[node][1]]) if rows[node][0] == Op.CONSTANT else None
+
+    def is_zero(node: int) -> bool:
+        return number(rows[node][1] if rows[node][0] == Op.OR_ELSE else node) == 0
+
+    found = {
+        node
+        for node, (op, a, b, _) in enumerate(rows)
+        if op == Op.ABS or (op in (Op.MINIMUM, Op.MAXIMUM) and (is_zero(a) or is_zero(b)))
+    }
+    for op, *fields in rows[record.n_in :] if found else ():
+        if not (op == Op.POWER and (number(fields[1]) or 0) >= 2) and not (op == Op.MULTIPLY and fields[0] == fields[1]):
+            found.difference_update(operands_of(op, fields))
+    return found.difference(record.outputs.tolist())
 
 
 def _product_kink(record: Record, rows: list[list[int]], varies: list[bool], node: int) -> _Kink | None:

@@ -12,8 +12,10 @@ import numpy as np
 
 from dynowrap._base.basis import Array
 from dynowrap._engines import Start
+from dynowrap._engines.packing import held_course
 from dynowrap._engines.shooting.kinks import Kinks
 from dynowrap._formulation import Formulation
+from dynowrap._formulation.rows import bare_states
 
 
 class Tables(NamedTuple):
@@ -71,6 +73,26 @@ class Layout:
         self.sizes = np.zeros(self.n)
         for k in self.logarithms:
             self.sizes[self.free_parameters[k]] = 1.0
+        self._bound_states()
+
+    def _bound_states(self) -> None:
+        """The rows of paths that are bare states become bounds, for as long as they leave some room."""
+        f, position = self.formulation, 0
+        self.state_bounds = [[-math.inf, math.inf] for _ in range(self.n_ode)]
+        self.bounding_rows = [[0, 0] for _ in range(self.n_ode)]  # Counted from 1.
+        self.rows_as_bounds: set[int] = set()
+        for rows in f.constraints:
+            for k, state in enumerate(bare_states(rows.function, f.n) if rows.kind == "path" else ()):
+                if state is None:
+                    continue
+                limits, sources = self.state_bounds[self.n_integrals + state], self.bounding_rows[self.n_integrals + state]
+                narrowed = max(limits[0], rows.lower[k]), min(limits[1], rows.upper[k])
+                if narrowed[0] < narrowed[1]:
+                    self.rows_as_bounds.add(position + k)
+                    for side in 0, 1:
+                        if narrowed[side] != limits[side] or not sources[side]:
+                            limits[side], sources[side] = narrowed[side], position + k + 1
+            position += len(rows.lower)
 
     def _has_rate(self, k: int) -> bool:
         controls = self.formulation.controls
@@ -80,10 +102,14 @@ class Layout:
         f, controls = self.formulation, self.formulation.controls
         guess, bounds = np.zeros((f.intervals + 1, self.n)), np.zeros((2, f.intervals, self.n))
         guess[:, self.states] = start.x0.guess if start.states is None else start.states
+        if start.course is not None:
+            guess[:, self.states] = held_course(start)
         guess[0, self.states] = start.x0.guess
         bounds[0, 0, self.states], bounds[1, 0, self.states] = start.x0.lower, start.x0.upper
         if self.derived_start:
             bounds[:, 0, self.n_integrals : self.n_ode - f.algebraic] = [[-math.inf], [math.inf]]
+        if self.rows_as_bounds:
+            self._narrow_free_starts(guess[0, : self.n_ode], bounds[:, 0, : self.n_ode])
         for state, entry in self.first_value.items():
             guess[:, entry] = start.x0.guess[state]
             bounds[:, 0, entry] = (-math.inf, math.inf) if self.starts_free(state) else guess[0, entry]
@@ -110,6 +136,13 @@ class Layout:
             guess[1:, self.last_length] = start.lengths
         fixed = start.p.guess[self.fixed_parameters] if self.free_parameters else start.p.guess
         return Tables(guess.T, bounds[0].T, bounds[1].T, fixed)
+
+    def _narrow_free_starts(self, guess: Array, bounds: Array) -> None:
+        limits = np.transpose(self.state_bounds)
+        lower, upper = np.maximum(bounds[0], limits[0]), np.minimum(bounds[1], limits[1])
+        free = (bounds[0] < bounds[1]) & (lower <= upper)
+        bounds[:, free] = lower[free], upper[free]
+        guess[free] = np.clip(guess, lower, upper)[free]
 
     def starts_free(self, state: int) -> bool:
         return self.derived_start or bool(self.formulation.x0.free[state])

@@ -33,11 +33,11 @@ class Program:
         self.handle, status = _core.shooting_new(
             self._rates.handle, self._residuals.handle if f.algebraic else 0, [model.handle for model in self._groups],
             places=[int(group.place) for group in groups], lower=limits[:, 0], upper=limits[:, 1],
-            n_ode=layout.n_ode, n_states=layout.n_states, n_lasting=layout.n_lasting, n=layout.n,
+            n_states=layout.n_states, n_lasting=layout.n_lasting, n=layout.n,
             length_entry=0 if layout.length is None else layout.length + 1, discrete=f.discrete,
             pins=pins, last_needed_pin=pins.index(max(needed)) + 1 if needed else 0,
             degree=controls.degree, continuous=controls.continuous, entries=[i + 1 for i in layout.coefficients],
-            rounder=id(self._rounder) if self._rounder else 0,
+            state_bounds=np.transpose(layout.state_bounds), rounder=id(self._rounder) if self._rounder else 0,
         )  # fmt: skip
         if status != Status.SUCCESS:
             raise MemoryError("The constraints are too large to differentiate twice; use method='dyno'.")
