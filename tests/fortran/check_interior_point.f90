@@ -130,7 +130,7 @@ contains
          call program%differentiate(1.0_wp, 0*problem%costates, problem%multipliers)
          none = spread(0.0_wp, 1, program%n_variables)
          call dense%prepare(program, status)
-         call dense%factor(program, 0*problem%multipliers, none, none, finite)
+         call dense%factor(program, 0*problem%multipliers, none, none, .false., problem%costates, finite)
          n = size(dense%kkt, 1)
          allocate (kkt(n + size(active), n + size(active)), source=0.0_wp)
          kkt(:n, :n) = dense%kkt

@@ -4,6 +4,7 @@ module dynowrap_shooting_attempt
    use dynowrap_interior_point, only: interior_point_t
    use dynowrap_kinds, only: wp
    use dynowrap_path_check, only: path_report_t
+   use dynowrap_shooting_constants, only: least_idle_iterations, max_idle_iterations, usual_steps
    use dynowrap_shooting_iterate, only: iterate_t
    use dynowrap_status, only: status_not_finite, status_ok
    use dynowrap_transcription, only: transcription_t
@@ -40,7 +41,7 @@ module dynowrap_shooting_attempt
       integer :: slips = 0  !! How often a plain breach has come back after new nodes.
       logical :: keen = .false.  !! The judge has objected, so a state that decays is now held to its own size.
    contains
-      procedure :: load, load_bounds, resume
+      procedure :: load, load_bounds, resume, is_futile
    end type attempt_t
 contains
    pure subroutine renew_patience(self, iterations)
@@ -65,6 +66,17 @@ contains
       end do
       table(:, size(table, 2)) = iterate%w(:program%n, size(iterate%nodes))
    end function interval_table
+
+   !> Whether it has come no closer to feasibility for so much work that another start is the better bet.
+   pure logical function is_futile(self, program)
+      class(attempt_t), intent(in) :: self
+      type(transcription_t), intent(in) :: program
+
+      associate (idle => self%optimiser%idle_iterations)
+         is_futile = idle > least_idle_iterations .and. &
+                     idle*max(program%nodes/(usual_steps*size(program%first_grid)), 1.0_wp) > max_idle_iterations
+      end associate
+   end function is_futile
 
    !> Hand the iterate to the optimiser, and evaluate it.
    subroutine load(self, program, status)

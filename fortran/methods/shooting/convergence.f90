@@ -5,8 +5,8 @@ module dynowrap_shooting_convergence
    use dynowrap_monitor, only: monitor_t
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, met_by_growth, no_detail
    use dynowrap_shooting_constants, only: acceptable, early_period, equality_slack, final_overlap, first_goal, &
-      first_goal_without_paths, least_progress, max_idle_iterations, max_rounds, passing_overlap, path_gain, &
-      review_period, steadiness, suspect_costless_growth, suspect_growth, tightening, tightest_tolerance, trial_rtol
+      first_goal_without_paths, least_progress, max_rounds, passing_overlap, path_gain, review_period, steadiness, &
+      suspect_costless_growth, suspect_growth, tightening, tightest_tolerance, trial_rtol
    use dynowrap_shooting_refinement, only: allowed_errors
    use dynowrap_shooting_review, only: look_for_jumps, move_pins, review
    use dynowrap_shooting_settling, only: follow_runners
@@ -62,7 +62,7 @@ contains
          call judge_convergence(self, schedule)
          if (schedule%converged) call self%settings%renew_patience(self%optimiser%iterations)
          status = status_stalled
-         if (self%optimiser%idle_iterations > max_idle_iterations) return
+         if (self%is_futile(program)) return
          call review(self, program, switches, schedule%converged, changed, status)
          if (status /= status_ok) return
          status = failure(schedule, changed)

@@ -9,7 +9,7 @@ module dynowrap_multiple_shooting
    use dynowrap_path_check, only: check_paths
    use dynowrap_shooting_attempt, only: attempt_t, equality_between_nodes, interval_table, no_detail, settings_t
    use dynowrap_shooting_constants, only: agreeing_share, agreeing_verdicts, conflict_share, least_scattered, &
-      max_idle_iterations, max_objections, same_violation, second_start_iterations
+      max_objections, same_violation, second_start_iterations
    use dynowrap_shooting_convergence, only: confirm_growth, converge
    use dynowrap_shooting_flat_points, only: find_flats, flats_t
    use dynowrap_shooting_knots, only: hermite_knots
@@ -205,7 +205,7 @@ contains
       end if
       call satisfy_judge(self, attempt, guess, start%source, monitor, result)
       iterations = attempt%optimiser%iterations
-      result%is_far = result%status == status_infeasible .or. attempt%optimiser%idle_iterations > max_idle_iterations
+      result%is_far = result%status == status_infeasible .or. attempt%is_futile(self%program)
    end subroutine make_attempt
 
    !> Converge, submit the answer, and mend what the judge objects to.

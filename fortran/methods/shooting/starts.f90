@@ -9,9 +9,9 @@ module dynowrap_shooting_starts
 
    !> In the order of trying. From `from_anywhere` on, each number gives another scattered start.
    integer, parameter, public :: from_earlier_solve = 1, from_given_states = 2, from_course = 3, from_simulation = 4, &
-                                 from_straight_lines = 5, from_held_states = 6, from_longer_horizon = 7, &
-                                 from_shorter_horizon = 8, from_moved_guess = 9, from_other_magnitudes = 10, &
-                                 from_anywhere = 11, last_source = 22
+                                 from_straight_lines = 5, from_shorter_horizon = 6, from_longer_horizon = 7, &
+                                 from_held_states = 8, from_moved_guess = 9, from_other_magnitudes = 10, &
+                                 from_anywhere = 11, last_source = 40
 
    real(wp), parameter, public :: cold_push = 1.0e-2_wp  !! Off a bound: Waechter and Biegler's kappa_1 and kappa_2.
    real(wp), parameter :: least_push = 1.0e-13_wp  !! Of an entry; less would be lost in rounding.
