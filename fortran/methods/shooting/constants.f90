@@ -61,7 +61,7 @@ module dynowrap_shooting_constants
    real(wp), parameter :: same_violation = 0.2_wp
    real(wp), parameter :: agreeing_share = 0.7_wp  !! Of all such verdicts.
    !> Iterations that come no closer to feasibility: fewer are borne if each interval has more than the usual steps.
-   integer, parameter :: max_idle_iterations = 60, least_idle_iterations = 20
+   integer, parameter :: max_idle_iterations = 100, least_idle_iterations = 20
    real(wp), parameter :: usual_steps = 4
    integer, parameter :: second_start_iterations = 60  !! It only tries to improve on a success, so it must be cheap.
    !> A row whose multipliers weigh this share of the heaviest's takes part in a conflict.

@@ -68,6 +68,7 @@ contains
          end if
          if (has_converged(self, goal)) then
             status = merge(status_infeasible, status_ok, self%problem%restoring)
+            if (status == status_ok) self%restorations = 0
             return
          end if
          status = status_max_iterations
