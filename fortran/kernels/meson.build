@@ -7,7 +7,7 @@ if host_machine.cpu_family() == 'x86_64'
   }
 endif
 
-operations = static_library('operations', 'operations.f90', 'stages.f90', 'processor.c', pic: true)
+operations = static_library('operations', 'operations.f90', 'special_functions.f90', 'stages.f90', 'processor.c', pic: true)
 kernels = [operations]
 builds = [['sweep.F90', 'scalar', ['-DKERNEL_LANES=1']]]
 foreach name, flags : instruction_sets

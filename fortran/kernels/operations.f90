@@ -1,4 +1,4 @@
-!> The operations of graphs and tapes. Up to `op_remainder`, `dynowrap._trace.record.Op` has the same numbers,
+!> The operations of graphs and tapes. Up to `op_special`, `dynowrap._trace.record.Op` has the same numbers,
 !> and says what each means. Records are pickled, so those numbers never change.
 module dynowrap_operations
    implicit none (type, external)
@@ -15,10 +15,10 @@ module dynowrap_operations
    integer, parameter, public :: op_select = 34, op_lookup = 35
    integer, parameter, public :: op_erfc = 36, op_cbrt = 37, op_log2 = 38, op_log10 = 39
    integer, parameter, public :: op_hypot = 40, op_or_else = 41, op_quotient = 42
-   integer, parameter, public :: op_remainder = 43
-   integer, parameter, public :: op_input = 44
-   integer, parameter, public :: op_dot = 45  !! A sum of products, plus an addend.
+   integer, parameter, public :: op_remainder = 43, op_special = 44
+   integer, parameter, public :: op_input = 45
+   integer, parameter, public :: op_dot = 46  !! A sum of products, plus an addend.
    !> On tapes only.
-   integer, parameter, public :: op_output = 46, op_multiply_add = 47, op_multiply_subtract = 48, &
-                                 op_subtract_product = 49
+   integer, parameter, public :: op_output = 47, op_multiply_add = 48, op_multiply_subtract = 49, &
+                                 op_subtract_product = 50
 end module dynowrap_operations

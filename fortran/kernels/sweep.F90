@@ -6,7 +6,9 @@ module dynowrap_sweep
       op_input, op_less, op_less_equal, op_log, op_log1p, op_lookup, op_maximum, &
       op_minimum, op_multiply, op_multiply_add, op_multiply_subtract, op_negate, op_output, &
       op_power, op_select, op_sin, op_sinh, op_sqrt, op_subtract, op_subtract_product, &
-      op_tan, op_tanh, op_cbrt, op_erfc, op_hypot, op_log10, op_log2, op_or_else, op_quotient, op_remainder
+      op_tan, op_tanh, op_cbrt, op_erfc, op_hypot, op_log10, op_log2, op_or_else, op_quotient, op_remainder, &
+      op_special
+   use dynowrap_special_functions, only: special_value
    implicit none (type, external)
    private
    public :: sweep
@@ -98,6 +100,8 @@ contains
             r(:, result) = [(quotient(r(i, a), r(i, b)), i=1, lanes)]
          case (op_remainder)
             r(:, result) = [(remainder(r(i, a), r(i, b), r(i, c)), i=1, lanes)]
+         case (op_special)
+            r(:, result) = special_value(r(:, a), nint(r(1, b)), nint(r(1, c)))
          case (op_add)
             !$omp simd
             do i = 1, lanes

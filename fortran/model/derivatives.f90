@@ -5,12 +5,15 @@
 module dynowrap_derivatives
    use dynowrap_graph, only: graph_t, node_t, grow, one, operand_count, zero
    use dynowrap_kinds, only: wp
-   use dynowrap_operations, only: op_abs, op_acos, op_acosh, op_add, op_asin, op_asinh, op_atan, op_atan2, op_atanh, &
+   use dynowrap_operations, only: op_special, op_abs, op_acos, op_acosh, op_add, op_asin, op_asinh, op_atan, &
+      op_atan2, op_atanh, &
                                   op_cos, op_cosh, op_divide, op_equal, op_erf, op_exp, op_expm1, op_floor, op_input, &
                                   op_less, op_less_equal, op_log, op_log1p, op_lookup, op_maximum, op_minimum, &
                                   op_multiply, op_negate, op_power, op_select, op_sin, op_sinh, op_sqrt, op_subtract, &
                                   op_tan, op_tanh, op_cbrt, op_erfc, op_hypot, op_log10, op_log2, op_or_else, &
                                   op_quotient, op_remainder
+   use dynowrap_special_functions, only: family_gamma, family_j, family_k, family_polygamma, family_scaled_i, &
+      family_scaled_k, family_y
    implicit none (type, external)
    private
    public :: jacobian_of, hessian_of
@@ -154,6 +157,8 @@ contains
          end do
       case (op_remainder)
          factors(2) = graph%negate(node%c)
+      case (op_special)
+         factors(1) = special_slope(graph, node%a, nint(graph%value_of(node%b)), nint(graph%value_of(node%c)), k)
       case (op_hypot)
          ! Zero at the origin, so that drag, v |v|, has a derivative at rest.
          shared = graph%apply(op_equal, k, zero)
@@ -246,6 +251,39 @@ contains
          slope = zero
       end select
    end function elementary_slope
+
+   !> dy/dx for a special function y of x. Those of Bessel follow from their neighbours (DLMF 10.6.1 and 10.29.1).
+   integer function special_slope(graph, x, order, family, y) result(slope)
+      type(graph_t), intent(inout) :: graph
+      integer, intent(in) :: x, order, family, y
+      integer :: below, above, part
+
+      if (family == family_gamma .or. family == family_polygamma) then
+         slope = special(merge(0, order + 1, family == family_gamma), family_polygamma)
+         if (family == family_gamma) slope = graph%multiply(y, slope)
+         return
+      end if
+      below = special(order - 1, family)
+      above = special(order + 1, family)
+      slope = graph%apply(merge(op_subtract, op_add, family == family_j .or. family == family_y), below, above)
+      part = graph%constant(merge(-0.5_wp, 0.5_wp, family == family_k .or. family == family_scaled_k))
+      slope = graph%multiply(part, slope)
+      if (family == family_scaled_k) slope = graph%add(slope, y)
+      if (family == family_scaled_i) then
+         part = elementary_slope(graph, op_abs, x, zero)
+         part = graph%multiply(part, y)
+         slope = graph%subtract(slope, part)
+      end if
+   contains
+      integer function special(its_order, its_family)
+         integer, intent(in) :: its_order, its_family
+         integer :: constants(2)
+
+         constants(1) = graph%constant(real(its_order, wp))
+         constants(2) = graph%constant(real(its_family, wp))
+         special = graph%apply(op_special, x, constants(1), constants(2))
+      end function special
+   end function special_slope
 
    !> The lower triangle of the Hessian of sum(weights*outputs), given the outputs' Jacobian.
    subroutine hessian_of(graph, jacobian, weights, varies, hessian)

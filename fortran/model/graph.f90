@@ -3,7 +3,8 @@ module dynowrap_graph
    use, intrinsic :: iso_fortran_env, only: int64
    use dynowrap_dispatch, only: sweep_scalar
    use dynowrap_kinds, only: wp
-   use dynowrap_operations, only: op_add, op_constant, op_divide, op_dot, op_equal, op_erf, op_erfc, op_floor, &
+   use dynowrap_operations, only: op_special, op_add, op_constant, op_divide, op_dot, op_equal, op_erf, op_erfc, &
+      op_floor, &
                                   op_hypot, op_input, op_less, op_log10, op_lookup, op_multiply, op_negate, op_output, &
                                   op_power, op_quotient, op_remainder, op_select, op_sqrt, op_subtract
    implicit none (type, external)
@@ -42,7 +43,7 @@ contains
          operand_count = 2
       case (op_negate:op_erf, op_lookup, op_erfc:op_log10)
          operand_count = 1
-      case (op_select, op_remainder)
+      case (op_select, op_remainder, op_special)
          operand_count = 3
       case default
          operand_count = 0
@@ -223,7 +224,7 @@ contains
          node = self%negate(a)
       case (op_select)
          node = self%choose(a, b, c)
-      case (op_lookup, op_remainder)
+      case (op_lookup, op_remainder, op_special)
          node = intern(self, node_t(op, a, b, c))
       case default
          if (operand_count(op) == 1) then

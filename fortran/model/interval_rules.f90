@@ -1,15 +1,15 @@
 !> For each operation of a graph: the range of its values over intervals, and the range of its slope.
 module dynowrap_interval_rules
    use dynowrap_graph, only: operation_value
-   use dynowrap_intervals, only: interval_t, operator(+), operator(-), operator(*), operator(/), clipped, empty, &
-                                 holds, hull, is_bounded, is_empty, is_point, magnitude, only_nan, point, square, &
-                                 whole_line
+   use dynowrap_intervals, only: operator(+), operator(-), operator(*), operator(/), clipped, empty, holds, hull, &
+      interval_t, is_bounded, is_empty, is_point, magnitude, &
+      only_nan, point, square, whole_line
    use dynowrap_kinds, only: wp, infinity
    use dynowrap_operations, only: op_abs, op_acos, op_acosh, op_add, op_asin, op_asinh, op_atan, op_atan2, op_atanh, &
-                                  op_cbrt, op_cos, op_cosh, op_divide, op_equal, op_erf, op_erfc, op_exp, op_expm1, &
-                                  op_hypot, op_less, op_less_equal, op_log, op_log10, op_log1p, op_log2, op_maximum, &
-                                  op_minimum, op_multiply, op_negate, op_or_else, op_power, op_quotient, op_remainder, &
-                                  op_sin, op_sinh, op_sqrt, op_subtract, op_tan, op_tanh
+      op_cbrt, op_cos, op_cosh, op_divide, op_equal, op_erf, op_erfc, op_exp, op_expm1, op_hypot, op_less, &
+      op_less_equal, op_log, op_log10, op_log1p, op_log2, op_maximum, op_minimum, op_multiply, op_negate, op_or_else, &
+      op_power, op_quotient, op_remainder, op_sin, op_sinh, op_special, op_sqrt, op_subtract, op_tan, op_tanh
+   use dynowrap_special_ranges, only: special_range, special_slope
    implicit none (type, external)
    private
    public :: range_of, slope_of, lookup_range, piece_of, crosses_cut, can_be_true, can_be_false
@@ -52,6 +52,8 @@ contains
          if (.not. is_bounded(y)) y = interval_t(-infinity, infinity, .true.)
       case (op_remainder)
          y = remainder(a, b, c)
+      case (op_special)
+         y = special_range(a, nint(b%low), nint(c%low))
       case default
          y = elementary(op, a)
       end select
@@ -249,6 +251,8 @@ contains
          dy = (da - y*db)/b
       case (op_remainder)
          if (is_point(c)) dy = da - c*db
+      case (op_special)
+         dy = special_slope(a, nint(b%low), nint(c%low))*da
       case (op_power)
          dy = b*power(a, b - unit)*da
          if (.not. is_point(b)) dy = dy + y*elementary(op_log, a)*db

@@ -12,6 +12,7 @@ core_sources += files(
   'model.f90',
   'record.f90',
   'roughness.f90',
+  'special_ranges.f90',
   'tape.f90',
   'traced_model.f90',
 )

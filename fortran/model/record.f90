@@ -6,9 +6,9 @@ module dynowrap_record
    use dynowrap_graph, only: graph_t, is_step, operand_count, zero
    use dynowrap_kinds, only: wp, all_finite, is_finite
    use dynowrap_operations, only: op_abs, op_add, op_asinh, op_atan, op_atan2, op_cbrt, op_constant, op_cos, &
-                                  op_divide, op_equal, op_erf, op_erfc, op_floor, op_hypot, op_less, op_less_equal, &
-                                  op_lookup, op_maximum, op_minimum, op_multiply, op_negate, op_power, op_quotient, &
-                                  op_remainder, op_select, op_sin, op_subtract, op_tan, op_tanh
+      op_divide, op_equal, op_erf, op_erfc, op_floor, op_hypot, op_less, op_less_equal, op_lookup, op_maximum, &
+      op_minimum, op_multiply, op_negate, op_power, op_quotient, op_select, op_sin, op_special, op_subtract, op_tan, &
+      op_tanh
    implicit none (type, external)
    private
    public :: is_valid, read_record
@@ -20,7 +20,7 @@ contains
       is_valid = .false.
       do k = n_in, n_in + size(code, 2) - 1
          associate (op => code(1, k), fields => code(2:, k))
-            if (op < op_constant .or. op > op_remainder .or. any(fields < 0)) return
+            if (op < op_constant .or. op > op_special .or. any(fields < 0)) return
             if (any(fields(:operand_count(op)) >= k)) return
             if (op == op_constant .and. fields(1) >= n_constants) return
             if (op == op_lookup .and. fields(2) + 2*real(fields(3), wp) >= n_constants) return

@@ -8,14 +8,14 @@ module dynowrap_roughness
    use dynowrap_enclosure, only: enclosure_t
    use dynowrap_graph, only: graph_t, is_step, node_t, operand_count
    use dynowrap_interval_rules, only: can_be_false, can_be_true, piece_of, slope_of
-   use dynowrap_intervals, only: interval_t, operator(+), operator(-), holds, is_bounded, is_empty, is_point, &
-                                 magnitude, point, square
+   use dynowrap_intervals, only: operator(+), operator(-), holds, interval_t, is_bounded, is_empty, is_point, &
+      magnitude, point, square
    use dynowrap_kinds, only: wp, infinity
    use dynowrap_operations, only: op_abs, op_acos, op_acosh, op_add, op_asin, op_asinh, op_atan, op_atan2, op_atanh, &
-                                  op_constant, op_cos, op_cosh, op_divide, op_equal, op_erf, op_erfc, op_exp, &
-                                  op_expm1, op_floor, op_hypot, op_input, op_less, op_less_equal, op_log1p, &
-                                  op_lookup, op_maximum, op_minimum, op_multiply, op_negate, op_or_else, op_power, &
-                                  op_quotient, op_remainder, op_select, op_sin, op_sinh, op_subtract, op_tan, op_tanh
+      op_constant, op_cos, op_cosh, op_divide, op_equal, op_erf, op_erfc, op_exp, op_expm1, op_floor, op_hypot, &
+      op_input, op_less, op_less_equal, op_log1p, op_lookup, op_maximum, op_minimum, op_multiply, op_negate, &
+      op_or_else, op_power, op_quotient, op_remainder, op_select, op_sin, op_sinh, op_special, op_subtract, op_tan, &
+      op_tanh
    use dynowrap_status, only: status_ok
    implicit none (type, external)
    private
@@ -141,6 +141,8 @@ contains
             is_sharp = it%can_change(k) .or. is_wide(magnitude(a) + magnitude(it%ranges(it%nodes(k)%b)))
          case (op_exp, op_expm1, op_sin, op_cos, op_sinh, op_cosh, op_tanh, op_erf, op_erfc)
             is_sharp = .not. a%high - a%low <= widest_span
+         case (op_special)
+            is_sharp = .not. (a%high - a%low <= widest_span .and. is_bounded(y))
          case (op_tan)
             is_sharp = is_wide(one + square(y))
          case (op_atan, op_asinh)

@@ -304,6 +304,9 @@ contains
          call newton%solve(program, problem, defects, residuals, self%corrected)
          own_length = min(length, room_along(program, problem, self%corrected))
          if (own_length < length/2) return
+         ! A bend that leaps further than the step itself, and than a refused step may, is another step.
+         if (own_length*reach(program, problem, self%corrected) > &
+             max(longest_reach, length*reach(program, problem, self%direction))) return
          call try(self, program, problem, self%corrected, own_length, length, usable, moved)
          if (moved .or. .not. usable) return
       end do

@@ -34,6 +34,7 @@ class Runner:
         self.first_method = _first_method(formulation, settings.method)
         self.presenter = Presenter(formulation)
         self._success = endings.success_message(formulation)
+        self._guarded = any([function.guarded for function in formulation.functions])
         self._idle: dict[str, list[Engine]] = {name: [] for name in (self.first_method, "dyno")}
         if not formulation.compiled:
             warn_untraced(formulation.functions, stacklevel=outside_stacklevel())
@@ -41,6 +42,8 @@ class Runner:
     def solve(self, start: Start, observer: Observer | None, watch: Watch) -> Solution:
         """Closes the observer."""
         try:
+            if self._guarded:  # Another start might succeed, and hide what this one raises.
+                endings.check_start(self.formulation, start)
             outcome = self._run(self.first_method, start, observer, watch)
             if outcome.status == Status.SUCCESS:
                 return self.presenter.solution(outcome, self.first_method, self._success)

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
+from dynowrap._trace.complex_numbers import COMPLEX_UFUNCS, Complex, as_complex, is_complex
 from dynowrap._trace.elementary import UFUNCS, as_ufunc, select, truth
+from dynowrap._trace.indexing import entries_at, is_variable
 from dynowrap._trace.kinds import NUMBER, TRUTHS
 from dynowrap._trace.symbol import (
     NUMBERS,
@@ -30,6 +32,7 @@ _OWN_LOOP = (np.add, np.subtract, np.multiply, np.negative)  # NumPy's loop over
 _REFLECTED = {
     np.add: Symbol.__radd__, np.subtract: Symbol.__rsub__, np.multiply: Symbol.__rmul__, np.divide: Symbol.__rtruediv__
 }  # fmt: skip
+_COMPLEX = frozenset({Complex, complex, np.complex128})
 _IDENTITIES = {"logical_and": True, "logical_or": False}
 # On objects these compare with `<` alone, and so miss NumPy's rule that NaN comes last.
 _ORDERING = frozenset({
@@ -64,6 +67,8 @@ def of_one_type(value: Any) -> Any:
         truths = [entry.kind < NUMBER if type(entry) is Symbol else type(entry) in TRUTHS for entry in entries]
         if any(truths) and not all(truths):
             return as_numbers(value)
+        if holds_complex(value) and not all(map(is_complex, entries)):
+            return elementwise(as_complex, value)
     return value
 
 
@@ -73,10 +78,16 @@ def as_numbers(values: Any) -> Any:
 
 def has_symbols(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(is_live, value.flat))
+        return value.dtype == object and any(is_live(entry) or type(entry) is Complex for entry in value.flat)
     if isinstance(value, (list, tuple)):
         return any(map(has_symbols, value))
-    return is_live(value) or type(value) is Selection
+    return is_live(value) or type(value) in (Selection, Complex)
+
+
+def holds_complex(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind == "c" if value.dtype != object else not _COMPLEX.isdisjoint(map(type, value.flat))
+    return any(map(holds_complex, value)) if isinstance(value, (list, tuple)) else is_complex(value)
 
 
 def is_mask(value: Any) -> bool:
@@ -88,7 +99,7 @@ def is_mask(value: Any) -> bool:
 def numeric(value: Any) -> Any:
     """`value`, which holds no live symbol, with its symbolic arrays as arrays of numbers."""
     if isinstance(value, InputArray):
-        return objects(value).astype(bool if is_mask(value) else float)
+        return objects(value).astype(bool if is_mask(value) else complex if holds_complex(value) else float)
     if type(value) in (tuple, list):
         return type(value)(map(numeric, value))
     return float(value) if type(value) is Symbol else value
@@ -101,12 +112,12 @@ def elementwise(function: Callable[..., Any], *operands: Any) -> Any:
 def matmul(a: Any, b: Any) -> Any:
     """A product that leaves out the zeros of a constant matrix."""
     if isinstance(a, np.ndarray) and a.ndim == 2 and np.shape(b) == a.shape[1:] and not has_symbols(a):
-        a = np.asarray(a, dtype=float)
+        a = np.asarray(a, dtype=complex if holds_complex(a) else float)
         vector, rows = objects(b).tolist(), np.zeros(len(a)).astype(object)
         for i, j, entry in zip(*(index.tolist() for index in a.nonzero()), a[a != 0].tolist(), strict=True):
             term = vector[j] * entry
-            rows[i] = rows[i] + term if type(rows[i]) is Symbol or rows[i] else term
-        return symbolic(rows)
+            rows[i] = rows[i] + term if type(rows[i]) in (Symbol, Complex) or rows[i] else term
+        return of_one_type(rows) if holds_complex(rows) else symbolic(rows)
     return symbolic(np.matmul(objects(a), objects(b)))
 
 
@@ -160,8 +171,9 @@ def _ufunc_result(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options
         inputs = tuple(elementwise(_as_truth, operand) for operand in inputs)
     if name == "vecdot":
         return np.multiply(*inputs).sum(**{"axis": -1, **options})
-    if not (function := _traced(ufunc)):
-        raise Untraceable(f"`{name}` has no traced version")
+    on_complex = ufunc not in _OWN_LOOP and holds_complex(inputs)
+    if not (function := COMPLEX_UFUNCS.get(name) if on_complex else _traced(ufunc)):
+        raise Untraceable(f"`{name}` has no traced version{' for complex numbers' * on_complex}")
     if ufunc not in _OWN_LOOP or any(map(is_mask, inputs)):
         identity = {"identity": _IDENTITIES.get(name)} if ufunc.nin == 2 else {}
         ufunc = np.frompyfunc(function, ufunc.nin, 1, **identity)
@@ -169,8 +181,8 @@ def _ufunc_result(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options
 
 
 def writable(value: Any) -> Any:
-    """An array of floats as one that can also take symbols."""
-    if type(value) is np.ndarray and value.dtype == float:
+    """An array of floats or complex numbers as one that can also take symbols."""
+    if type(value) is np.ndarray and value.dtype in (float, complex):
         return value.astype(object).view(SymbolArray)
     return value
 
@@ -227,6 +239,14 @@ class InputArray(np.ndarray):
 
     argmax, argmin, argsort, sort = map(_ordering_method, ("argmax", "argmin", "argsort", "sort"))
 
+    @property  # type: ignore[misc]
+    def real(self) -> Any:
+        return elementwise(lambda z: z.real, self) if holds_complex(self) else self
+
+    @property  # type: ignore[misc]
+    def imag(self) -> Any:
+        return elementwise(lambda z: z.imag, self)
+
     def item(self, *index: Any) -> Any:
         return as_python(np.ndarray.item(self, *index))
 
@@ -234,6 +254,8 @@ class InputArray(np.ndarray):
         return objects(np.frompyfunc(as_python, 1, 1)(objects(self))).tolist()
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        if np.dtype(dtype) == complex:
+            return elementwise(as_complex, self)
         if np.dtype(dtype) in (float, object) or (np.dtype(dtype).kind == "i" and is_mask(self) and has_symbols(self)):
             return as_numbers(self) if is_mask(self) else self.copy()
         return objects(self).astype(dtype)
@@ -245,6 +267,8 @@ class SymbolArray(InputArray):
     def __getitem__(self, index: Any) -> Any:
         if type(index) is not int and is_mask(index) and index.shape == self.shape:
             return Selection(self.copy(), index)
+        if type(index) is not int and is_variable(index) and not is_mask(self) and not holds_complex(self):
+            return symbolic(entries_at(self, index))
         return as_numpy(super().__getitem__(_decided(index)))
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -255,7 +279,8 @@ class SymbolArray(InputArray):
         super().__setitem__(_decided(index), value[()] if type(value) is SymbolArray and not value.ndim else value)
 
     def _converted(self, value: Any) -> Any:
-        convert = _as_truth if is_mask(self) else as_number
+        is_of_complex = self.size and is_complex(np.ndarray.item(self, 0))
+        convert = _as_truth if is_mask(self) else as_complex if is_of_complex else as_number
         return convert(value) if type(value) is Symbol or np.isscalar(value) else elementwise(convert, value)
 
 
@@ -313,5 +338,6 @@ class Selection(NDArrayOperatorsMixin):
         return getattr(symbolic(objects(self)), name)
 
 
-Symbol.__array_ufunc__ = _array_ufunc  # type: ignore[attr-defined]
-Symbol.__array_function__ = _array_function  # type: ignore[attr-defined]
+for _scalar in Symbol, Complex:
+    _scalar.__array_ufunc__ = _array_ufunc  # type: ignore[union-attr]
+    _scalar.__array_function__ = _array_function  # type: ignore[union-attr]

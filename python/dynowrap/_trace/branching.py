@@ -33,10 +33,11 @@ class BranchingTrace:
     helpers add instead of multiplying. `apart` lists the helpers for which that has failed, or is None for all.
     """
 
-    def __init__(self, tape: Tape, *, writable_arrays: bool, apart: set[CodeType] | None) -> None:
+    def __init__(self, tape: Tape, *, writable_arrays: bool, converts: bool, apart: set[CodeType] | None) -> None:
         self._tape, self._apart = tape, apart
         self._explorer = Explorer(tape)
-        self.twins = Twins(self._joining, writable_arrays=writable_arrays)
+        self.twins = Twins(self._joining, writable_arrays=writable_arrays, converts=converts)
+        tape.index_ends = set() if converts else None
         self.joined_helper = False
         self._depth = 0
 
@@ -49,10 +50,11 @@ class BranchingTrace:
 
         def run() -> list[Any] | None:
             nonlocal keeps_state
+            tape.last_index = None
             try:
                 values: list[Any] | None = call(twin)
             except Exception as error:
-                if tape.obstacle or not (is_domain_error(error) or _is_guard(error)):
+                if tape.obstacle or not (is_domain_error(error) or _ends_index(error, tape) or _is_guard(error)):
                     raise
                 tape.guarded |= not is_domain_error(error)
                 errors.append(error)
@@ -133,6 +135,14 @@ class BranchingTrace:
             return select(condition, a, b)
 
         return self._explorer.explore(run, lambda node, a, b: join(symbol_at(self._tape, node), a, b))
+
+
+def _ends_index(error: Exception, tape: Tape) -> bool:
+    """Whether `error` shows that a variable index has left its sequence, which the tape then remembers."""
+    if not isinstance(error, IndexError) or tape.index_ends is None or tape.last_index is None:
+        return False
+    tape.index_ends.add(tape.last_index)
+    return True
 
 
 def _is_guard(error: Exception) -> bool:

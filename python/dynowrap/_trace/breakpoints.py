@@ -122,5 +122,5 @@ def _combine(op: int, arguments: list[_Lines], table: Array) -> tuple[Array, Arr
         return level, table[count + np.searchsorted(table[:count], values[0], side="right")]
     if op not in (*COMPARISONS, Op.FLOOR):
         level = np.where((a.slope == 0) & (b.slope == 0), level, np.nan)
-    function = np.vectorize(ON_NUMBERS[op]) if op in (Op.ERF, Op.ERFC) else ON_NUMBERS[op]
+    function = np.vectorize(ON_NUMBERS[op]) if op in (Op.ERF, Op.ERFC, Op.SPECIAL) else ON_NUMBERS[op]
     return level, level + function(*values)

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from dynowrap._base.basis import Array
 from dynowrap._trace.kinds import EITHER, NUMBER, NUMPY, one_of
 from dynowrap._trace.origins import might_catch
 from dynowrap._trace.record import Op
+from dynowrap._trace.special import SPECIAL
 from dynowrap._trace.symbol import (
     NUMBERS,
     ON_NUMBERS,
@@ -27,6 +29,7 @@ from dynowrap._trace.symbol import (
     of_kind,
     on_truths,
     raise_if_dividing_by_zero,
+    symbol_at,
     unary,
 )  # fmt: skip
 from dynowrap._trace.tape import Untraceable
@@ -53,6 +56,14 @@ def _identity(a: Scalar) -> tuple[Any, ...]:
     if type(a) is Symbol:
         return a.tape, a.node
     return (a, math.copysign(1, a)) if isinstance(a, NUMBERS) else (id(a),)
+
+
+def lookup(x: Scalar, knots: Array, values: Array) -> Scalar:
+    """`values[i]`, where i counts the ascending `knots` at or below `x`."""
+    if not is_live(x) or not len(knots):
+        return float(values[np.searchsorted(knots, float(x), side="right") if len(knots) else 0])
+    start = x.tape.table(knots.tolist() + values.tolist())
+    return symbol_at(x.tape, x.tape.append(Op.LOOKUP, x.node, start, len(knots)))
 
 
 def or_else(a: Scalar, b: Scalar) -> Scalar:
@@ -193,8 +204,9 @@ UFUNCS: dict[str, Callable[..., Scalar]] = {
     **{
         function.__name__: unary(Op(op)) if getattr(function, "nin", 1) == 1 else partial(apply, op)
         for op, function in ON_NUMBERS.items()
-        if op not in (Op.SELECT, Op.OR_ELSE, Op.QUOTIENT, Op.REMAINDER)
+        if op not in (Op.SELECT, Op.OR_ELSE, Op.QUOTIENT, Op.REMAINDER, Op.SPECIAL)
     },
+    **SPECIAL,
     **{
         function.__name__: function
         for function in (
@@ -265,6 +277,8 @@ def _whole(function: Callable[[Scalar], Scalar]) -> Callable[[Scalar], Scalar]:
 
 
 def _astype(a: Symbol, kind: Any) -> Scalar:
+    if np.dtype(kind) == int:
+        return as_numpy(TO_INTEGER["trunc"](a))
     return of_kind(a, NUMBER | NUMPY) if np.dtype(kind) == float else np.dtype(kind).type(a)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dynowrap._trace.arrays import InputArray
 from dynowrap._trace.breakpoints import find_breakpoints, times_between_comparisons
+from dynowrap._trace.limits import with_limits
 from dynowrap._trace.model import Model, Vector
 from dynowrap._trace.names import Call, Naming, NamingCall
 from dynowrap._trace.reach import reachable
@@ -153,7 +154,10 @@ class Function:
                     f"{mismatch}, so it depends on earlier calls, on chance or on the type of its arguments"
                 )
             else:
-                self.record, self.guarded = record, tape.guarded
+                emptied = point.copy()
+                if len(self._shapes) > 1:  # The second argument holds the states.
+                    emptied[1 : 1 + math.prod(self._shapes[1])] = 0
+                self.record, self.guarded = with_limits(record, point, emptied), tape.guarded
                 return
         self.obstacle = describe(failure, self.function)
 

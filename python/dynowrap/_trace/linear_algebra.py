@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._trace.arrays import as_numbers, elementwise, has_symbols, matmul, objects, symbolic
+from dynowrap._trace.arrays import as_numbers, elementwise, has_symbols, holds_complex, matmul, objects, symbolic
 from dynowrap._trace.elementary import Scalar, divide, select, sqrt
 from dynowrap._trace.symbol import is_live
 from dynowrap._trace.tape import Untraceable
@@ -45,7 +45,7 @@ def _eliminate(rows: list[list[Scalar]]) -> Scalar:
 
 def solve(a: Any, b: Any) -> Any:
     if not has_symbols(a):
-        return matmul(np.linalg.inv(np.asarray(a, dtype=float)), b)
+        return matmul(np.linalg.inv(np.asarray(a, dtype=complex if holds_complex(a) else float)), b)
     right = objects(b)
     rows = [row + extra for row, extra in zip(_square(a), right.reshape(len(right), -1).tolist(), strict=True)]
     _eliminate(rows)
@@ -89,7 +89,7 @@ def cholesky(a: Any) -> Any:
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    entries = objects(as_numbers(x))
+    entries = objects(elementwise(abs, x) if holds_complex(x) else as_numbers(x))
     if (np.size(axis) == 2 or (entries.ndim == 2 and axis is None)) and ord not in (None, "fro"):
         if ord not in (1, np.inf) or axis is not None:
             raise Untraceable(f"the matrix norm of order {ord!r} has no traced version")

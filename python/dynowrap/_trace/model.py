@@ -52,6 +52,13 @@ class Model:
         return _core.model_hessian(self.handle, _sized(x, self.n_in), _sized(weights, self.n_out))[0]
 
 
+def on_numbers(op: int, *operands: float) -> float:
+    """What a tape computes for one operation."""
+    size = len(operands)
+    record = Record(size, np.array([[op, 0, 1, 2]], np.int32), np.empty(0), np.array([size], np.int32))
+    return Model(record, [False] * size, 1).evaluate(operands).item()
+
+
 def _sized(values: ArrayLike, size: int) -> Vector:
     array = np.asarray(values, np.float64)
     return array if array.shape == (size,) else array.reshape(size)

@@ -11,12 +11,15 @@ from dynowrap._trace.arrays import (
     SymbolArray,
     as_numbers,
     elementwise,
+    holds_complex,
     is_mask,
     matmul,
     objects,
     of_one_type,
+    writable,
 )
-from dynowrap._trace.elementary import maximum, minimum, select
+from dynowrap._trace.complex_numbers import choose, phase
+from dynowrap._trace.elementary import UFUNCS, maximum, minimum, select
 
 
 def _array(values: Any) -> Any:
@@ -36,12 +39,12 @@ def _converter(copies: bool, least_ndim: int = 0) -> Callable[..., Any]:
 
 def _full(shape: Any, fill_value: Any, dtype: Any = None, **_: Any) -> Any:
     if dtype is not None and np.dtype(dtype) not in (float, object):
-        return np.full(shape, fill_value, dtype)
+        return writable(np.full(shape, fill_value, dtype))
     return _array(np.full(shape, objects(fill_value if dtype is None else as_numbers(fill_value)), dtype=object))
 
 
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None, **_: Any) -> Any:
-    dtype = dtype or (bool if is_mask(a) else float)
+    dtype = dtype or (bool if is_mask(a) else complex if holds_complex(a) else float)
     return _full(np.shape(a) if shape is None else shape, fill_value, dtype)
 
 
@@ -50,7 +53,7 @@ def _filled_like(value: float) -> Callable[..., Any]:
 
 
 def _where(condition: Any, *sides: Any) -> Any:
-    return elementwise(select, condition, *sides) if sides else objects(condition).astype(bool).nonzero()
+    return elementwise(choose, condition, *sides) if sides else objects(condition).astype(bool).nonzero()
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
@@ -135,6 +138,11 @@ FUNCTIONS.update(
         np.nan_to_num: _nan_to_num,
         np.isclose: _isclose,
         np.sinc: _sinc,
+        np.i0: lambda x: elementwise(UFUNCS["i0"], x),
+        np.angle: lambda z, deg=False: elementwise(phase, z) * (180 / np.pi if deg else 1.0),
+        np.real: lambda z: elementwise(lambda entry: entry.real, z),
+        np.imag: lambda z: elementwise(lambda entry: entry.imag, z),
+        np.iscomplexobj: holds_complex,
         np.interp: tables.interp,
         np.linalg.solve: linear_algebra.solve,
         np.linalg.inv: linear_algebra.inv,

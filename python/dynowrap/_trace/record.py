@@ -54,13 +54,27 @@ class Op(IntEnum):
     OR_ELSE = 41  # a, or b where a is NaN.
     QUOTIENT = 42  # a / b, rounded so that its floor is a // b.
     REMAINDER = 43  # a - b c without cancellation, where c is a // b. So `%` and `//` jump only through a FLOOR.
+    SPECIAL = 44  # Of a: the function of order b in the `Family` c. Both are constants.
+
+
+class Family(IntEnum):
+    """As in `fortran/kernels/special_functions.f90`."""
+
+    BESSEL_J = 1
+    BESSEL_Y = 2
+    BESSEL_I = 3
+    BESSEL_K = 4
+    SCALED_I = 5
+    SCALED_K = 6
+    GAMMA = 7
+    POLYGAMMA = 8  # Order -1 is the logarithm of the gamma function's size.
 
 
 JUMPS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.FLOOR, Op.LOOKUP)  # Only these make a function discontinuous.
 _NOT_UNARY = {
     Op.CONSTANT: 0,
     **dict.fromkeys([*range(Op.ADD, Op.EQUAL + 1), Op.HYPOT, Op.OR_ELSE, Op.QUOTIENT], 2),
-    **dict.fromkeys([Op.SELECT, Op.REMAINDER], 3),
+    **dict.fromkeys([Op.SELECT, Op.REMAINDER, Op.SPECIAL], 3),
 }
 OPERAND_COUNTS = [0, *[_NOT_UNARY.get(op, 1) for op in Op]]
 

@@ -65,7 +65,8 @@ def _real(entry: Any, name: str, result: Any) -> Any:
         return float(entry)
     if isinstance(result, Mapping):
         raise TypeError(
-            f"`{name}` returned a dict; only `dynamics` and a jump may, and only if `x0` is a dict with the same keys."
+            f"`{name}` must return real numbers; got a dict. Only `dynamics` and a jump may return one, and only if "
+            "`x0` is a dict with the same keys."
         )
     if result is None:
         raise MissingResult(f"`{name}` returned None. Is a `return` missing?")

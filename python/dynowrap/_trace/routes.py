@@ -8,7 +8,7 @@ from typing import Any
 from dynowrap._trace.arrays import InputArray, SymbolArray
 from dynowrap._trace.origins import is_library
 from dynowrap._trace.symbol import node_of
-from dynowrap._trace.tape import RUNNING, Tape, TooManyOperations
+from dynowrap._trace.tape import RUNNING, Conversion, Tape, TooManyOperations
 
 # Calls a function on the inputs of a tape, in arrays of the given class, and returns its checked results.
 Caller = Callable[[Callable[..., Any], Tape, type[InputArray]], list[Any]]
@@ -33,11 +33,11 @@ def _thorough_attempts(function: Callable[..., Any], call: Caller, n_in: int) ->
     def attempt(tape: Tape, trace: BranchingTrace) -> list[int] | Exception:
         return _finish(tape, lambda: trace.outputs(function, lambda twin: call(twin, tape, SymbolArray)))
 
-    writable_arrays = False
+    writable_arrays = converts = False
     apart: set[CodeType] | None = set()
     while True:
         tape = Tape(n_in, share=True)
-        trace = BranchingTrace(tape, writable_arrays=writable_arrays, apart=apart)
+        trace = BranchingTrace(tape, writable_arrays=writable_arrays, converts=converts, apart=apart)
         try:
             outcome = attempt(tape, trace)
         except CannotJoin as failure:
@@ -50,6 +50,8 @@ def _thorough_attempts(function: Callable[..., Any], call: Caller, n_in: int) ->
             return
         if trace.twins.saw_array and not writable_arrays:
             writable_arrays = True
+        elif isinstance(outcome, Conversion) and not converts:
+            converts = True
         elif trace.joined_helper:
             apart = None
         else:

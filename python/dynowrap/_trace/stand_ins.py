@@ -1,5 +1,6 @@
 """What a traced copy of a function finds in place of `math`, some builtins, and parts of NumPy and SciPy."""
 
+import cmath
 import functools
 import math
 import sys
@@ -8,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dynowrap._trace import elementary, linear_algebra, tables
-from dynowrap._trace.arrays import InputArray, call_library, elementwise, has_symbols, objects, of_one_type
+from dynowrap._trace import complex_numbers, elementary, linear_algebra
+from dynowrap._trace.arrays import InputArray, call_library, has_symbols, objects, of_one_type
 from dynowrap._trace.definedness import may_have_raised
 from dynowrap._trace.elementary import TO_INTEGER, UFUNCS, Scalar, maximum, minimum, or_else, remainder, select
 from dynowrap._trace.kinds import NUMBER, one_of
@@ -17,7 +18,6 @@ from dynowrap._trace.origins import might_catch
 from dynowrap._trace.symbol import Symbol, as_number, as_numpy, as_python, is_live, kind_of, of_kind
 from dynowrap._trace.tape import Untraceable
 
-_MAX_DEGREE = 5  # Of an interp1d; SciPy names its kinds up to 3.
 _LARGEST_EXPONENT = math.log(sys.float_info.max)
 # Where each function raises ValueError. None does for NaN.
 _OUTSIDE: dict[str, Callable[..., Scalar]] = {
@@ -25,6 +25,7 @@ _OUTSIDE: dict[str, Callable[..., Scalar]] = {
     **dict.fromkeys(["log2", "log10"], lambda a: a <= 0),
     "log": lambda a, base=math.e: (a <= 0) | (base <= 0),
     "log1p": lambda a: a <= -1,
+    **dict.fromkeys(["gamma", "lgamma"], lambda a: (a <= 0) & (a == elementary.floor(a))),
     **dict.fromkeys(["asin", "acos"], lambda a: abs(a) > 1),
     "acosh": lambda a: a < 1,
     "atanh": lambda a: abs(a) >= 1,
@@ -34,6 +35,7 @@ _OUTSIDE: dict[str, Callable[..., Scalar]] = {
 _OVERFLOWS: dict[str, Callable[..., Scalar]] = {
     **dict.fromkeys(["exp", "expm1"], lambda a: a > _LARGEST_EXPONENT),
     **dict.fromkeys(["sinh", "cosh"], lambda a: abs(a) > math.acosh(sys.float_info.max)),
+    "gamma": lambda a: abs(UFUNCS["gamma"](a)) == math.inf,
     "exp2": lambda a: a >= sys.float_info.max_exp,
     "pow": lambda a, b: abs(elementary.power(a, b)) == math.inf,
 }
@@ -59,6 +61,7 @@ _MATH: dict[str, Callable[..., Scalar]] = {
     "log": lambda a, base=None: elementary.log(a) / (1.0 if base is None else elementary.log(base)),
     "pow": elementary.power,
     "hypot": elementary.hypot,
+    "lgamma": UFUNCS["gammaln"],
     "remainder": _nearest_remainder,
     "dist": lambda p, q: elementary.hypot(*(as_number(a) - b for a, b in zip(p, q, strict=True))),
     "isclose": _isclose,
@@ -150,6 +153,15 @@ class Replaced:
         return getattr(self._original, name)
 
 
+_CMATH: dict[str, Callable[..., Any]] = {
+    **{name: function for name, function in complex_numbers.COMPLEX_UFUNCS.items() if hasattr(cmath, name)},
+    "phase": complex_numbers.phase,
+    "rect": complex_numbers.of_polar,
+    "polar": lambda z: (abs(z), complex_numbers.phase(z)),
+}
+STAND_INS.update({id(getattr(cmath, name)): Replaced(getattr(cmath, name), traced) for name, traced in _CMATH.items()})
+
+
 def library_function(function: Any) -> Callable[..., Any]:
     """A function of NumPy or SciPy whose arrays of floats come out able to take symbols."""
     name, home = getattr(function, "__name__", ""), getattr(function, "__module__", None) or ""
@@ -165,99 +177,9 @@ def library_function(function: Any) -> Callable[..., Any]:
 
 def _on_our_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
     """Plain arrays of objects and lists would not reach our loops."""
-    return lambda *inputs, **options: function(*map(_operand, inputs), **options)
+    return lambda *inputs, **options: function(*map(operand, inputs), **options)
 
 
-def _operand(value: Any) -> Any:
+def operand(value: Any) -> Any:
     is_container = isinstance(value, (list, tuple, np.ndarray)) and not isinstance(value, InputArray)
     return of_one_type(objects(value)) if is_container and has_symbols(value) else value
-
-
-def scipy_object(value: Any) -> Any:
-    """A stand-in for an interpolator of one variable or a sparse matrix; anything else as it is."""
-    home = type(value).__module__
-    if home.startswith("scipy.sparse") and hasattr(value, "toarray") and math.prod(value.shape) <= 10**7:
-        return _Sparse(value)
-    if not home.startswith("scipy.interpolate"):
-        return value
-    from scipy import interpolate
-
-    if isinstance(value, interpolate.PPoly) and value.c.ndim == 2:
-        return Replaced(value, lambda x, nu=0: _spline(value.derivative(nu), x))
-    if isinstance(value, interpolate.BSpline) and value.c.ndim == 1:
-        return Replaced(value, lambda x, nu=0: _spline(_pieces(value).derivative(nu), x))
-    if isinstance(value, interpolate.interp1d) and value.y.ndim == 1:
-        return Replaced(value, functools.partial(_interp1d, value))
-    return value
-
-
-class _Sparse:
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
-
-    def dot(self, other: Any) -> Any:
-        return self._matrix.toarray() @ _operand(other)
-
-    __matmul__ = dot
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._matrix, name)
-
-
-def _pieces(spline: Any) -> Any:
-    """A B-spline on its base interval, in powers of the distance from each knot."""
-    from scipy.interpolate import PPoly
-
-    base = spline.t[spline.k : len(spline.t) - spline.k]
-    knots = np.unique(base)
-    if base[-2] == base[-1]:  # A last piece of no length holds at the end and beyond, as in a zero-order hold.
-        knots = np.append(knots, knots[-1])
-    orders = range(spline.k, -1, -1)
-    rows = [spline(knots[:-1], order, extrapolate=True).ravel() / math.factorial(order) for order in orders]
-    if base[0] == base[1] and spline.extrapolate is True:
-        raise Untraceable("the first piece of a spline has no length")
-    return PPoly(np.array(rows), knots, spline.extrapolate)
-
-
-def _spline(pieces: Any, x: Any) -> Any:
-    first, last = pieces.x[[0, -1]].tolist()
-    if first > last:
-        raise Untraceable("the knots of a spline do not ascend")
-
-    def at(point: Scalar) -> Scalar:
-        if pieces.extrapolate == "periodic":
-            point = first + (point - first) % (last - first)
-        value = tables.piecewise_polynomial(point, pieces.x[1:-1], pieces.x[:-1], pieces.c)
-        return value if pieces.extrapolate else select((point < first) | (point > last), math.nan, value)
-
-    return elementwise(at, x)
-
-
-def _interp1d(table: Any, x: Any) -> Any:
-    if table.bounds_error and might_catch(sys._getframe(2)):
-        outside = np.any((_operand(x) < table.x[0]) | (_operand(x) > table.x[-1]))
-        table(math.inf if outside else table.x[0])  # Raises SciPy's own error.
-    inside = _interp1d_inside(table, x)
-    if isinstance(table.fill_value, str):  # "extrapolate", which some kinds cannot do to the left.
-        return np.where(_operand(x) < table.x[0], math.nan, inside) if np.isnan(table(table.x[0] - 1)) else inside
-    below, above = (math.nan, math.nan) if table.bounds_error else table(table.x[[0, -1]] + [-math.inf, math.inf])
-    return np.where(_operand(x) < table.x[0], below, np.where(_operand(x) > table.x[-1], above, inside))
-
-
-def _last_at_nan(x: Scalar, knots: Any, values: Any) -> Scalar:
-    return tables.lookup(or_else(x, math.inf), knots, values)
-
-
-def _interp1d_inside(table: Any, x: Any) -> Any:
-    """SciPy has no public record of the kind, so the values at more points than fix a piece must tell it."""
-    from scipy.interpolate import make_interp_spline
-
-    values = table(probes := np.linspace(table.x[:-1], table.x[1:], _MAX_DEGREE + 2))
-    if np.array_equal(values, table.y[np.searchsorted(table.x[1:], probes, side="right")]):
-        held = tables.steps if np.isnan(table(math.nan)) else _last_at_nan
-        return elementwise(lambda point: held(point, table.x[1:], table.y), x)
-    for degree in range(1, min(_MAX_DEGREE + 1, len(table.x))):
-        spline = make_interp_spline(table.x, table.y, degree)
-        if np.abs(spline(probes) - values).max() <= 64 * np.spacing(np.abs(values).max()):
-            return _spline(_pieces(spline), x)
-    raise Untraceable("this kind of interp1d has no traced version")

@@ -1,22 +1,25 @@
 """A number whose arithmetic is written on a tape."""
 
+import functools
 import math
 import numbers
 import operator
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dynowrap._trace.definedness import is_finite
 from dynowrap._trace.kinds import EITHER, NUMBER, NUMPY, ORIGIN, TRUTHS, kind_of_plain, truth_table
+from dynowrap._trace.model import on_numbers
 from dynowrap._trace.origins import might_catch
 from dynowrap._trace.record import Op
-from dynowrap._trace.tape import Tape, Untraceable
+from dynowrap._trace.tape import Conversion, Tape, Untraceable
 
 COMPARISONS = (Op.LESS, Op.LESS_EQUAL, Op.EQUAL)
 NUMBERS = (float, int, np.bool_, numbers.Real)
+COMPLEX_NUMBERS = (complex, np.complexfloating)
 
 ON_NUMBERS: dict[int, Callable[..., Any]] = {
     Op.ADD: np.add, Op.SUBTRACT: np.subtract, Op.MULTIPLY: np.multiply, Op.DIVIDE: np.divide, Op.POWER: np.power,
@@ -30,7 +33,17 @@ ON_NUMBERS: dict[int, Callable[..., Any]] = {
     Op.ERF: math.erf, Op.ERFC: math.erfc, Op.CBRT: np.cbrt, Op.LOG2: np.log2, Op.LOG10: np.log10, Op.HYPOT: np.hypot,
     Op.SELECT: lambda a, b, c: b if a else c, Op.OR_ELSE: lambda a, b: b if math.isnan(a) else a,
     Op.QUOTIENT: np.floor_divide, Op.REMAINDER: lambda a, b, _: np.remainder(a, b),
+    Op.SPECIAL: functools.partial(on_numbers, Op.SPECIAL),
 }  # fmt: skip
+
+
+class Pair:
+    """What a symbol needs to know of `complex_numbers.Complex`, which is built on it."""
+
+    __slots__ = ("imag", "real")
+    real: Any
+    imag: Any
+    operators: ClassVar[dict[str, Callable[[Any, Any], Any]]] = {}  # By the names of `operator`.
 
 
 def binary(operation: Op, plain: Callable[[Any, Any], Any], *, reflected: bool = False) -> Callable[[Any, Any], Any]:
@@ -60,9 +73,10 @@ def binary(operation: Op, plain: Callable[[Any, Any], Any], *, reflected: bool =
         return result
 
     def general(self: "Symbol", other: Any) -> Any:
-        if type(other) is not Symbol and not isinstance(other, NUMBERS):
-            return NotImplemented
         a, b = (other, self) if reflected else (self, other)
+        if type(other) is not Symbol and not isinstance(other, NUMBERS):
+            on_pairs = isinstance(other, COMPLEX_NUMBERS) and Pair.operators.get(plain.__name__)
+            return on_pairs(a, b) if on_pairs else NotImplemented
         kind = self.kind | kind_of(other)
         if kind < NUMBER and kept & NUMBER:
             return of_kind(apply(op, a, b), kind) if op == Op.MULTIPLY and kind & NUMPY else on_truths(plain, a, b)
@@ -159,7 +173,13 @@ class Symbol:
         return int(self._number("a variable is converted to int"))
 
     def __index__(self) -> int:
-        return int(self._number("a variable is used as an index or a count"))
+        if (ends := self.tape.index_ends) is None or self.tape.closed or is_condition(self):
+            return int(self._number("a variable is used as an index or a count"))
+        index, step = (0, 1) if self >= 0 else (-1, -1)  # A path for each, until one raises an IndexError.
+        while not (self == index or (self.node, index) in ends):
+            index += step
+        self.tape.last_index = self.node, index
+        return index
 
     def __hash__(self) -> int:
         return hash(self._number("a variable is used as a key"))
@@ -170,7 +190,7 @@ class Symbol:
             return tape.value_of(tape, self.node) if tape.value_of else math.nan
         if tape.decide and is_condition(self):
             return float(tape.decide(self.node))  # A truth value has two cases, and both will be traced.
-        raise tape.refuse(complaint)
+        raise tape.stop(Conversion(complaint))
 
     def __repr__(self) -> str:
         return repr(float(self)) if self.tape.closed else f"<variable {self.node}>"
@@ -215,6 +235,8 @@ def as_numpy(value: Any) -> Any:
 
 
 def as_python(value: Any) -> Any:
+    if isinstance(value, (Pair, *COMPLEX_NUMBERS)):
+        return value
     if type(value) is Symbol:
         return symbol_at(value.tape, value.node, value.kind & NUMBER)
     return of_kind(value, kind_of_plain(value) & NUMBER)

@@ -1,6 +1,7 @@
 """Interpolation in tables, at a symbol."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,11 @@ from numpy.typing import ArrayLike
 
 from dynowrap._base.basis import Array
 from dynowrap._trace.arrays import elementwise, has_symbols, objects
-from dynowrap._trace.elementary import Scalar, or_else, select, undefined_with
-from dynowrap._trace.record import Op
-from dynowrap._trace.symbol import is_live, is_surely_finite, symbol_at
+from dynowrap._trace.elementary import Scalar, lookup, or_else, select, undefined_with
+from dynowrap._trace.symbol import is_surely_finite
 from dynowrap._trace.tape import Untraceable
 
-
-def lookup(x: Scalar, knots: Array, values: Array) -> Scalar:
-    """`values[i]`, where i counts the ascending `knots` at or below `x`."""
-    if not is_live(x) or not len(knots):
-        return float(values[np.searchsorted(knots, float(x), side="right") if len(knots) else 0])
-    start = x.tape.table(knots.tolist() + values.tolist())
-    return symbol_at(x.tape, x.tape.append(Op.LOOKUP, x.node, start, len(knots)))
+MAX_COEFFICIENTS = 2_000_000  # Of a table in several variables: 32 MB in each copy of the tape.
 
 
 def steps(x: Scalar, knots: Array, values: Array) -> Scalar:
@@ -33,6 +27,49 @@ def piecewise_polynomial(x: Scalar, knots: Array, origins: Array, coefficients: 
     for row in coefficients[1:]:
         result = result * distance + lookup(x, knots, row)
     return result if len(coefficients) > 1 else undefined_with(x, result)
+
+
+class Cells:
+    """A function of several variables that is a polynomial of the given degrees in each cell of a grid.
+
+    Its coefficients come from samples inside each cell, so any such interpolator serves as it is.
+    """
+
+    def __init__(self, function: Callable[[Array], Array], edges: Sequence[Array], degrees: Sequence[int]) -> None:
+        self._edges, self._counts = edges, [len(knots) - 1 for knots in edges]
+        if math.prod(self._counts) * math.prod(degree + 1 for degree in degrees) > MAX_COEFFICIENTS:
+            raise Untraceable(f"a table needs more than {MAX_COEFFICIENTS:,} coefficients")
+        nodes = [np.polynomial.chebyshev.chebpts1(degree + 1) / 2 for degree in degrees]
+        axes = [(_middles(e) + np.outer(at, np.diff(e))).ravel() for at, e in zip(nodes, edges, strict=True)]
+        values = function(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
+        if not np.isfinite(values).all():
+            raise Untraceable("the values of a table are not all finite")
+        values = values.reshape([size for at, n in zip(nodes, self._counts, strict=True) for size in (len(at), n)])
+        for k, at in enumerate(nodes):  # Each turn puts the powers of one more variable after those done.
+            values = np.moveaxis(np.tensordot(np.linalg.inv(np.vander(at)), values, (1, 2 * k)), 0, k)
+        self._coefficients = values.reshape(*map(len, nodes), -1)
+
+    def __call__(self, point: Sequence[Scalar]) -> Scalar:
+        cell: Scalar = 0.0
+        offsets = []
+        for x, knots, count in zip(point, self._edges, self._counts, strict=True):
+            cell = cell * count + lookup(x, knots[1:-1], np.arange(float(count)))
+            offsets.append((x - lookup(x, knots[1:-1], _middles(knots))) / lookup(x, knots[1:-1], np.diff(knots)))
+        return _nested(self._coefficients, cell, offsets)
+
+
+def _middles(knots: Array) -> Array:
+    return (knots[:-1] + knots[1:]) / 2
+
+
+def _nested(coefficients: Array, cell: Scalar, offsets: list[Scalar]) -> Scalar:
+    """Horner's rule in one variable after the other."""
+    if not offsets:
+        return lookup(cell, np.arange(1.0, len(coefficients)), coefficients)
+    result = _nested(coefficients[0], cell, offsets[1:])
+    for row in coefficients[1:]:
+        result = result * offsets[0] + _nested(row, cell, offsets[1:])
+    return result
 
 
 def interp(x: Any, xp: ArrayLike, fp: ArrayLike, left: Any = None, right: Any = None, period: Any = None) -> Any:

@@ -26,6 +26,10 @@ class Untraceable(TypeError):
             tape.stop(self)
 
 
+class Conversion(Untraceable):
+    """Python wanted a plain number. A try with other versions of `float`, `int` and lists may get by without."""
+
+
 class TooManyOperations(ValueError):
     """The record would pass `MAX_OPERATIONS`."""
 
@@ -39,7 +43,7 @@ class Tape:
 
     __slots__ = (
         "_shared", "_tables", "closed", "code", "constant_nodes", "constants", "decide", "direct_until",
-        "finite", "guarded", "n_in", "obstacle", "raising", "size", "value_of",
+        "finite", "guarded", "index_ends", "last_index", "n_in", "obstacle", "raising", "size", "value_of",
     )  # fmt: skip
 
     def __init__(self, n_in: int, *, share: bool = False) -> None:
@@ -55,6 +59,8 @@ class Tape:
         self.obstacle: Exception | None = None  # Kept because the function may catch and hide it.
         self.decide: Callable[[int], bool] | None = None  # Which way a branch on a node goes.
         self.value_of: Callable[[Tape, int], float] | None = None  # For symbols that outlive the trace.
+        self.index_ends: set[tuple[int, int]] | None = None  # The nodes and values that were out of range as an index.
+        self.last_index: tuple[int, int] | None = None
         self._shared: dict[Row, int] | None = {} if share else None
         self._tables: dict[tuple[float, ...], int] = {}
 

@@ -17,14 +17,16 @@ from typing import Any
 import numpy as np
 
 from dynowrap._trace.arrays import elementwise, writable
+from dynowrap._trace.conversions import CONVERSIONS, INDEXABLE
 from dynowrap._trace.origins import global_names, is_library
 from dynowrap._trace.proxies import ClassProxy, Lookup, proxy_of
-from dynowrap._trace.stand_ins import STAND_INS, Replaced, library_function, scipy_object
+from dynowrap._trace.scipy_objects import interpolation_function, scipy_object
+from dynowrap._trace.stand_ins import STAND_INS, Replaced, library_function
 from dynowrap._trace.symbol import Symbol
 
 ATOMS = frozenset({float, int, bool, str, bytes, complex, type(None), np.float64, range, slice, Symbol})
 _NUMERICAL = ("numpy", "scipy")
-_BUILTIN_STAND_INS = {name: STAND_INS[id(value)] for name, value in vars(builtins).items() if id(value) in STAND_INS}
+_BUILTINS = {id(value): name for name, value in vars(builtins).items()}
 _MAX_WATCHED = 4096  # Larger arrays and lists are tables, not state.
 
 
@@ -42,16 +44,21 @@ def contents(value: Any) -> Any:
 class Twins:
     """Maps each object to its twin. `wrap` is applied to the copy of each of the user's functions.
 
-    With `writable_arrays`, stored arrays of floats become copies that can take symbols.
+    With `writable_arrays`, stored arrays of floats become copies that can take symbols. With `converts`, `float` and
+    `int` pass symbols on, and sequences take them as indices. That comes last, since it shows in `type(a) is float`.
     """
 
-    def __init__(self, wrap: Callable[[FunctionType], Callable[..., Any]], *, writable_arrays: bool) -> None:
+    def __init__(
+        self, wrap: Callable[[FunctionType], Callable[..., Any]], *, writable_arrays: bool, converts: bool
+    ) -> None:
+        self._stand_ins = STAND_INS | CONVERSIONS if converts else STAND_INS
+        self._indexable = INDEXABLE if converts else {}
         self.saw_array = self.wrote_attribute = False
         self._wrap, self._writable_arrays = wrap, writable_arrays
         self._twins: dict[int, tuple[Any, Any]] = {}  # Holds the original too, which keeps its id from being reused.
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._watched: list[tuple[Callable[[], Any], Any]] = []
-        self._builtins = vars(builtins) | _BUILTIN_STAND_INS
+        self._builtins = vars(builtins) | {_BUILTINS[k]: f for k, f in self._stand_ins.items() if k in _BUILTINS}
         self._builtins["__import__"] = lambda *arguments, **options: self(__import__(*arguments, **options))
         self._builtins["super"] = self._super
 
@@ -59,7 +66,7 @@ class Twins:
         if type(value) in ATOMS:
             return value
         if id(value) not in self._twins:
-            self.pair(value, STAND_INS.get(id(value)) or self._make(value))
+            self.pair(value, self._stand_ins.get(id(value)) or self._make(value))
         return self._twins[id(value)][1]
 
     def pair(self, value: Any, twin: Any) -> Any:
@@ -80,6 +87,10 @@ class Twins:
         kind = type(value)
         if kind in (list, dict, tuple, np.ndarray, OrderedDict, defaultdict):
             return self._container(value)
+        if kind is MethodType and _interpolates(value.__func__):
+            return getattr(self(value.__self__), value.__name__)
+        if (kind is FunctionType or isinstance(value, type)) and _interpolates(value):
+            return interpolation_function(value)
         if kind is MethodType:
             is_plain = is_library(value.__func__.__module__) and not hasattr(value.__func__, "__wrapped__")
             return value if is_plain else MethodType(self(value.__func__), self(value.__self__))
@@ -116,14 +127,16 @@ class Twins:
 
     def _container(self, value: Any) -> Any:
         if type(value) is tuple:
-            return tuple(map(self, value))
+            return self._indexable.get(tuple, tuple)(map(self, value))
         if type(value) is np.ndarray:
-            self.saw_array |= value.dtype == float
+            self.saw_array |= value.dtype in (float, complex)
             twin: Any = writable(value) if self._writable_arrays else value
+            if twin is value and self._indexable:
+                twin = value.view(self._indexable[np.ndarray])
             if value.size <= _MAX_WATCHED:
                 self._watch(lambda: twin)
         else:
-            twin = self.pair(value, value.copy())  # First, since it may contain itself.
+            twin = self.pair(value, self._indexable.get(type(value), type(value).copy)(value))  # It may contain itself.
             for key, entry in list(twin.items() if isinstance(twin, dict) else enumerate(twin)):
                 twin[key] = self(entry)
             self._watch(lambda: _shallow(twin) if len(twin) <= _MAX_WATCHED else len(twin))
@@ -167,6 +180,10 @@ class Twins:
             arguments = frame.f_locals["__class__"], frame.f_locals[frame.f_code.co_varnames[0]]
         owner, instance = (self._twins[id(a)][0] if type(a) is ClassProxy else a for a in arguments)
         return Lookup(super(owner, instance), self)
+
+
+def _interpolates(function: Any) -> bool:
+    return (getattr(function, "__module__", None) or "").startswith("scipy.interpolate")
 
 
 def _shallow(container: list[Any] | dict[Any, Any]) -> list[Any]:

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import special
 from scipy.special import erf, erfc
 
 from dynowrap import _core
@@ -20,6 +21,10 @@ UNARY = [
     lambda a: a**-70,
     lambda a: np.interp(a, [-1, 0, 0.5, 2], [1, -2, 3, 0]), lambda a: a % 0.3, lambda a: a // 0.1, lambda a: 2**a,
 ]  # fmt: skip
+SPECIAL = [
+    special.j0, special.j1, special.y1, special.i0, special.i1, special.k0, special.i0e, special.i1e, special.k1e,
+    special.gamma, special.gammaln, special.psi, lambda a: special.jv(4, a),
+]  # fmt: skip
 BINARY = [
     np.add, np.subtract, np.multiply, np.divide, np.power, np.arctan2, np.minimum, np.maximum, np.less, np.less_equal,
     np.equal, np.hypot, np.fmax, np.remainder, np.floor_divide, lambda a, b: np.where(a, b, 2),
@@ -30,7 +35,7 @@ OPERANDS = {"plain": lambda x: x, "poles": lambda x: 1 / x, "domains": lambda x:
 
 
 def every_operation(x):
-    return [f(x[0]) for f in UNARY] + [f(x[0], x[1]) for f in BINARY]
+    return [f(x[0]) for f in UNARY] + [f(x[0], x[1]) for f in BINARY] + [f(x[0]) for f in SPECIAL]
 
 
 def random_function(seed):

@@ -20,9 +20,9 @@ from dynowrap._trace.paths import MAX_PATHS
 
 def swallows_the_refusal(t, x, u, p):
     try:
-        return float(x[0])
+        return math.ulp(x[0])
     except TypeError:
-        return 0.5  # Right at the example, so only the refusal itself can tell.
+        return 2.0**-53  # Right at the example, so only the refusal itself can tell.
 
 
 def endless_loop(t, x, u, p):
@@ -37,17 +37,16 @@ def many_paths(count):
 
 
 UNTRACEABLE = {
-    "float": (lambda t, x, u, p: float(x[0]) * x[1], "converted to float"),
-    "int": (lambda t, x, u, p: int(x[0]) * x[1], "converted to int"),
     "astype": (lambda t, x, u, p: x.astype(int) * x, "converted to int"),
-    "index": (lambda t, x, u, p: [1, 2, 3][math.floor(t) % 3], "index"),
+    "count": (lambda t, x, u, p: len(range(int(t))), "more than 256 branches"),
     "key": (lambda t, x, u, p: {0.25: 1.0}.get(t, 2.0), "key"),
-    "C function": (lambda t, x, u, p: math.gamma(9 + x[0]), "converted to float"),
-    "ufunc": (lambda t, x, u, p: scipy.special.j0(x), "`j0` has no traced version"),
+    "C function": (lambda t, x, u, p: math.ulp(9 + x[0]), "converted to float"),
+    "ufunc": (lambda t, x, u, p: scipy.special.dawsn(x), "`dawsn` has no traced version"),
+    "order": (lambda t, x, u, p: scipy.special.jv(0.3, x[0]), "whole order"),
     "root finder": (lambda t, x, u, p: scipy.optimize.brentq(lambda y: y**3 + y - x[0], -9, 9), "float"),
     "eigenvalues": (lambda t, x, u, p: np.linalg.eigvalsh(np.outer(x, x)), ""),
-    "complex detour": (lambda t, x, u, p: abs(x[0] + 1j), "complex"),
-    "on one branch only": (lambda t, x, u, p: math.gamma(t) if t > 2 else 0.0, "converted to float"),
+    "complex function": (lambda t, x, u, p: np.arctan(x[0] + 1j).real, "complex"),
+    "on one branch only": (lambda t, x, u, p: math.ulp(t) if t > 2 else 0.0, "converted to float"),
     "identity of a truth value": (lambda t, x, u, p: x[0] if (t > 2) is True else x[1], "in a plain call"),
     "hidden refusal": (swallows_the_refusal, "converted to float"),
     "endless loop": (endless_loop, "more than 256 branches"),
@@ -80,7 +79,7 @@ def test_one_warning_names_each_line():
     with pytest.warns(dw.TraceWarning) as caught:
         warn_untraced([*functions, wrapped(endless_loop, compile=False)])
     (message,) = [str(warning.message) for warning in caught]
-    assert f"test_fallback.py:{swallows_the_refusal.__code__.co_firstlineno + 2}, line `return float(x[0])`" in message
+    assert f"test_fallback.py:{swallows_the_refusal.__code__.co_firstlineno + 2}, line `return math.ulp(x[0])`" in message
     assert "while angle > 1:" in message
     assert message.count("could not be traced") == 2
 

@@ -21,6 +21,7 @@ import dynowrap as dw
 from dynowrap._trace import elementary, stand_ins
 from dynowrap._trace.arrays import FUNCTIONS
 from dynowrap._trace.function import Function
+from dynowrap._trace.special import SPECIAL
 from dynowrap._trace.symbol import Symbol
 
 SIZES = [
@@ -82,7 +83,7 @@ def chain(a):
 
 def hiding_an_obstacle(t, x):
     try:
-        return special.gamma(x[0]) if x[0] > 5 else 0.0
+        return special.dawsn(x[0]) if x[0] > 5 else 0.0
     except TypeError:
         return 0.0
 
@@ -280,14 +281,15 @@ def test_arithmetic_on_truth_values(name):
 
 def test_every_traceable_operation_has_a_case():
     held = {name.rpartition(".")[2] for name in CASES if not name.startswith("math.")} | set(ALSO.split())
+    held |= {*SPECIAL, "angle", "iscomplexobj"}  # In test_library.py.
     bitwise = {"invert", "bitwise_and", "bitwise_or", "bitwise_xor"}
     assert bitwise <= set(TRUTH_UFUNCS)
     assert {*elementary.UFUNCS, *(function.__name__ for function in FUNCTIONS)} - bitwise - held == set()
     for owner, prefix in (math, "math"), (builtins, "builtins"):
         replaced = {f"{prefix}.{name}" for name, value in vars(owner).items() if id(value) in stand_ins.STAND_INS}
-        assert replaced - set(CASES) == set()
+        assert replaced - set(CASES) - {"math.gamma", "math.lgamma"} == set()
     methods = {name[2:-2] for name in vars(Symbol) if hasattr(operator, name) and name[2:-2] in operator.__all__}
-    assert methods - held - {"invert", "xor"} == {"index"}  # Which is never traced.
+    assert methods - held - {"invert", "xor"} == {"index"}  # In test_library.py.
 
 
 @pytest.mark.parametrize(

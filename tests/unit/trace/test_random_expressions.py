@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import erf, erfc
+from scipy.special import erf, erfc, gamma, j1
 
 from dynowrap._trace import inline, trace
 from dynowrap._trace.function import Function
@@ -31,6 +31,7 @@ STEPS = [
     lambda a, b: (a + 0.05) % (2 + np.sin(b)) + max(0.1, np.sqrt(b + 0.27)),
     lambda a, b: np.where(a > 0.21, np.sqrt(a - 0.11), b),
     lambda a, b: np.log(a) * np.cos(b) if a >= 0.31 else b * (a != 0.5),
+    lambda a, b: j1(a) * gamma(2 + np.sin(b)),
     lambda a, b: np.interp(a, KNOTS, VALUES) * b,
     lambda a, b: np.linalg.solve([[np.sin(a), 3], [-2 * np.cos(a) ** 2, np.sin(a)]], np.array([b, 1]))[0],
 ]

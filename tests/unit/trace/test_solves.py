@@ -30,7 +30,7 @@ def late_gain(t, x, u, p):
 def test_a_callback_gives_the_answer_of_the_trace(method):
     fast = dw.solve(steering(late_gain), method=method)
     with pytest.warns(dw.TraceWarning, match=r"`dynamics` could not be traced.*test_solves.py") as caught:
-        slow = dw.solve(steering(lambda t, x, u, p: late_gain(float(t), x, u, p)), method="dyno")
+        slow = dw.solve(steering(lambda t, x, u, p: late_gain(float.fromhex(t.hex()), x, u, p)), method="dyno")
     assert (fast.compiled, slow.compiled, len(caught)) == (True, False, 1)
     assert [fast.cost, slow.cost] == pytest.approx([3, 3], rel=1e-5)  # 3^2 over the integral of the squared gain.
 

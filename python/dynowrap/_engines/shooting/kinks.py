@@ -13,10 +13,9 @@ import numpy as np
 from dynowrap._base.basis import Array
 from dynowrap._formulation import Formulation
 from dynowrap._trace import inline
-from dynowrap._trace.elementary import isnan, logical_or, maximum, minimum, select, sqrt
+from dynowrap._trace.elementary import isnan, logical_or, lookup, maximum, minimum, select, sqrt
 from dynowrap._trace.function import Function
 from dynowrap._trace.record import Op, Record, operands_of
-from dynowrap._trace.tables import lookup
 
 _ORDERINGS = (Op.LESS, Op.LESS_EQUAL)
 _SUSPECTS = frozenset(map(int, (*_ORDERINGS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT, Op.LOOKUP)))
