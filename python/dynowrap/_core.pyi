@@ -88,10 +88,11 @@ def cvp_solve(
     may_kink: SupportsIndex,
     earlier: ArrayLike,
     room: SupportsIndex,
+    polls: float,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,
-) -> tuple[int, NDArray[np.float64]]: ...
+) -> tuple[int, NDArray[np.float64], float]: ...
 def dop0_solve(
     step: SupportsIndex,
     step_jacobian: SupportsIndex,
@@ -425,6 +426,7 @@ def problem_simulate(
     rtol: float,
     atol: float,
     max_step: float,
+    polls: float,
     observer: SupportsIndex,
     time_left: float,
     quiet_time: float,

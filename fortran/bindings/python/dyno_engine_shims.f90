@@ -15,14 +15,14 @@ module dynowrap_dyno_engine_shims
 contains
    !> Sites of paths are columns (row, interval, place). As many are returned as there is `room` for.
    recursive subroutine cvp_solve(handle, tolerance, rtol, atol, max_step, max_iterations, max_iterations_per_start, &
-                                  may_jump, may_kink, n, earlier, room, observer, time_left, quiet_time, count, &
-                                  columns) bind(c)
+                                  may_jump, may_kink, n, earlier, room, polls, observer, time_left, quiet_time, count, &
+                                  columns, polls_left) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
       integer(c_int), intent(in) :: max_iterations, max_iterations_per_start, n, room
-      real(c_double), intent(in) :: tolerance, rtol, atol, max_step, earlier(3, n), time_left, quiet_time
+      real(c_double), intent(in) :: tolerance, rtol, atol, max_step, earlier(3, n), polls, time_left, quiet_time
       logical(c_bool), intent(in) :: may_jump, may_kink
       integer(c_int), intent(out) :: count
-      real(c_double), intent(out) :: columns(3, room)
+      real(c_double), intent(out) :: columns(3, room), polls_left
       type(held_problem_t), pointer :: held
       type(python_monitor_t), target :: monitor
       type(site_t), allocatable :: sites(:)
@@ -30,11 +30,13 @@ contains
 
       held => problem_at(handle)
       monitor = python_monitor(observer, time_left, quiet_time)
+      monitor%polls_left = polls
       sites = [(site_t(on_path, nint(earlier(1, k)), nint(earlier(2, k)), earlier(3, k)), k=1, n)]
       call solve_by_dyno(held%description, held%start, &
                          dyno_options_t(tolerance, accuracy_t(rtol, atol, max_step), max_iterations, &
                                         max_iterations_per_start, logical(may_jump), logical(may_kink)), &
                          sites, monitor, held%outcome)
+      polls_left = monitor%polls_left
       count = min(size(sites), room)
       columns(1, :count) = sites(:count)%index
       columns(2, :count) = sites(:count)%interval

@@ -9,14 +9,15 @@ module dynowrap_judge_shims
    private
    public :: problem_simulate, problem_judge
 contains
-   recursive subroutine problem_simulate(handle, rtol, atol, max_step, observer, time_left, quiet_time) bind(c)
+   recursive subroutine problem_simulate(handle, rtol, atol, max_step, polls, observer, time_left, quiet_time) bind(c)
       integer(c_int64_t), intent(in) :: handle, observer
-      real(c_double), intent(in) :: rtol, atol, max_step, time_left, quiet_time
+      real(c_double), intent(in) :: rtol, atol, max_step, polls, time_left, quiet_time
       type(held_problem_t), pointer :: held
       type(python_monitor_t), target :: monitor
 
       held => problem_at(handle)
       monitor = python_monitor(observer, time_left, quiet_time)
+      monitor%polls_left = polls
       call simulate(held%description, held%start, standard_t(0, rtol, atol, max_step), monitor, held%outcome)
    end subroutine problem_simulate
 

@@ -21,9 +21,9 @@ module dynowrap_python_host
 
    !> Honours Ctrl-C and a time limit, and reports iterations to an observer.
    type, extends(monitor_t), public :: python_monitor_t
-      private
-      integer(c_int64_t) :: observer = 0
-      real(wp) :: deadline = 0, next_check = 0, first_report = 0
+      real(wp) :: polls_left = huge(1.0_wp)  !! A measure of work that repeats. Using it up counts as the time limit.
+      integer(c_int64_t), private :: observer = 0
+      real(wp), private :: deadline = 0, next_check = 0, first_report = 0
    contains
       procedure :: poll
       procedure :: report
@@ -98,7 +98,9 @@ contains
       real(wp) :: time, nothing(0)
 
       time = now()
-      if (self%verdict == status_ok .and. time >= self%deadline) self%verdict = status_time_limit
+      self%polls_left = self%polls_left - 1
+      if (self%verdict == status_ok .and. (time >= self%deadline &
+         .or. self%polls_left < 0)) self%verdict = status_time_limit
       if (time >= self%next_check) then
          self%next_check = time + seconds_between_signal_checks
          if (dynowrap_check_signals() /= 0) self%verdict = status_aborted

@@ -46,6 +46,8 @@ contains
          allocate (plan%fractions(0), plan%collocates(0))
          ! One step is too coarse for a curve: its quadrature and the rows at its nodes would leave shapes unseen.
          call add_points(plan, [(real(k, wp)/maxval(degree), k=1, max(maxval(degree), 1) - 1)], .false.)
+         ! An interval that can grow at the cost of the others would profit from the error of a single step.
+         if (program%length_entry > program%n_lasting) call add_points(plan, [(k/4.0_wp, k=1, 3)], .false.)
          do g = 1, size(program%groups)
             if (program%groups(g)%place == on_path) plan%last_fraction = merge(1.0_wp, 1 - end_margin, program%discrete)
             if (program%discrete .or. all(program%groups(g)%place /= [on_path, at_collocation])) cycle

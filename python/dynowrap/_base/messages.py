@@ -30,7 +30,7 @@ ENDINGS = {
     ),
     Status.INTEGRATION_FAILED: (
         "The integration failed",
-        "The states may blow up there: check the dynamics, try another guess or a shorter horizon, or loosen `rtol`.",
+        "Look for a pole, a very fast motion or a chattering switch in the model, try another guess, or loosen `rtol`.",
     ),
     Status.HIGH_INDEX: (
         "The DAE has an index higher than 1: its algebraic equations do not determine the algebraic states",

@@ -1,5 +1,6 @@
 """The time limit and the observer of one computation, in the form that the Fortran monitor takes."""
 
+import copy
 import math
 from collections.abc import Callable
 from time import monotonic
@@ -19,6 +20,8 @@ class Watch:
     One watch serves any number of Fortran calls, which share its clock. Keep it alive during each.
     """
 
+    polls = math.inf  # The work that the dyno engine may still do. It polls at every fourth step of an integration.
+
     def __init__(self, time_limit: float | None = None, observer: Listener | None = None, delay: float = 0.0) -> None:
         start = monotonic()
         self._deadline = math.inf if time_limit is None else start + time_limit
@@ -33,6 +36,15 @@ class Watch:
         if isinstance(self._observer, Observer):
             return float(self._observer(iteration, cost, violation, Figures(*more)))
         return float(self._observer is not None and self._observer(iteration, cost, violation))
+
+    def with_budget(self, polls: float) -> "Watch":
+        """One with the same clock and observer, which also ends with TIME_LIMIT when that work is done."""
+        limited = copy.copy(self)
+        limited.polls = polls
+        return limited
+
+    def has_expired(self) -> bool:
+        return monotonic() >= self._deadline
 
     def interrupt(self) -> None:
         """Called as often as signals are looked for, if there is an observer. It may raise, as Ctrl-C would."""

@@ -60,7 +60,7 @@ class DynoEngine:
     def simulate(self, start: Start, watch: Watch) -> Outcome:
         self._send(start, self._breakpoints(start.grid[-1]))
         rtol, atol = self._options.rtol or _SIMULATION_RTOL, self._options.atol or 0.0
-        _core.problem_simulate(self._description.handle, rtol, atol, self._max_step, *watch.arguments())
+        _core.problem_simulate(self._description.handle, rtol, atol, self._max_step, watch.polls, *watch.arguments())
         return fetch_outcome(self._description)
 
     def feasible_point(self, start: Start, watch: Watch) -> Outcome | None:
@@ -100,10 +100,10 @@ class DynoEngine:
         tol, most = self._options.tol, self._options.max_iterations
         left = (_ITERATIONS if most is None else most) - used
         earlier = np.empty((3, 0)) if start.warm is None or start.shift else start.warm
-        count, sites = _core.cvp_solve(
+        count, sites, watch.polls = _core.cvp_solve(
             self._description.handle, _TOLERANCE if tol is None else tol, self._rtol, self._atol, self._max_step,
             left, most or _ITERATIONS_PER_START, self._may_jump, self._may_kink, earlier, _MAX_ROWS,
-            *watch.arguments(),
+            watch.polls, *watch.arguments(),
         )  # fmt: skip
         outcome = fetch_outcome(self._description, _DETAILS)
         outcome.warm = sites[:, :count].copy()

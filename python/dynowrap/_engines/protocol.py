@@ -64,6 +64,7 @@ class Outcome:
     not_finite_at: Point | None = None  # Where a function gave NaN or infinity.
     failed_at: float | None = None  # The time at which an integration gave up.
     detail: str = ""  # A sentence to add to the message.
+    needs_dyno: bool = False  # The engine gave up on something that only dyno handles.
     warm: Any = None  # Private to the engine; never saved or pickled.
 
 

@@ -1,11 +1,13 @@
 """What to tell the user about the ending of a solve, and which of two failures tells more."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from dynowrap._base.messages import ENDINGS
 from dynowrap._base.status import Status
+from dynowrap._base.trajectory import Trajectory
 from dynowrap._engines import Outcome, Point, Start
 from dynowrap._formulation import Formulation
 from dynowrap._trace.function import Function
@@ -13,6 +15,9 @@ from dynowrap._trace.results import is_domain_error
 
 _MOST_NAMED = 8
 _FEASIBLE = 1e-6
+_EXPLOSION = 1e6  # Of a state, in the later half of the time reached. At a blow-up the steps fail only past 1e10.
+_BLOW_UP = "The states may blow up there: check the dynamics, or try another guess or a shorter horizon."
+_VAGUE = (Status.STALLED, Status.NOT_FINITE, Status.INTEGRATION_FAILED)
 _DIAGNOSES = (Status.HIGH_INDEX, Status.CHATTERING, Status.INCONSISTENT, Status.UNBOUNDED, Status.INFEASIBLE)
 
 
@@ -26,6 +31,8 @@ def failure_message(formulation: Formulation, outcome: Outcome) -> str:
     cause, remedy = ENDINGS[outcome.status]
     if outcome.failed_at is not None:
         cause += f" at t = {outcome.failed_at:.6g}"
+    if outcome.status == Status.INTEGRATION_FAILED and _blows_up(outcome.trajectory):
+        remedy = _BLOW_UP
     sentences = [cause + "."]
     if outcome.status == Status.INFEASIBLE:
         sentences += _conflict(formulation, outcome)
@@ -33,6 +40,26 @@ def failure_message(formulation: Formulation, outcome: Outcome) -> str:
         point = outcome.not_finite_at
         sentences.append(_culprit(formulation, point) or f"A derivative of the model is not finite {_where(point)}.")
     return " ".join(filter(None, [*sentences, outcome.detail, remedy]))
+
+
+def is_vague(outcome: Outcome) -> bool:
+    """Whether a simulation of its point might tell more about this failure."""
+    return outcome.status in _VAGUE and outcome.not_finite_at is None
+
+
+def explained(outcome: Outcome, simulation: Outcome) -> Outcome:
+    """`outcome` with the cause and the place at which the `simulation` of its point failed, if that did."""
+    if simulation.status not in (Status.NOT_FINITE, Status.INTEGRATION_FAILED):
+        return outcome
+    return replace(simulation, iterations=outcome.iterations, detail=outcome.detail)
+
+
+def _blows_up(trajectory: object) -> bool:
+    if not isinstance(trajectory, Trajectory):
+        return False
+    times, sizes = trajectory.t, np.abs(trajectory.x)
+    earlier = sizes[times <= (times[0] + times[-1]) / 2].max(axis=0)
+    return bool(np.any(~(sizes[-1] <= _EXPLOSION * np.where(earlier > 0, earlier, 1.0))))
 
 
 def _conflict(formulation: Formulation, outcome: Outcome) -> list[str]:
@@ -98,6 +125,10 @@ def check_start(formulation: Formulation, start: Start) -> None:
             raise ValueError(f"The start is not finite: {fault} {_where(point)}. Change `x0` or the guesses.")
 
 
+def is_diagnosed(outcome: Outcome) -> bool:
+    return outcome.status in _DIAGNOSES or outcome.not_finite_at is not None or outcome.failed_at is not None
+
+
 def rank(formulation: Formulation, outcome: Outcome) -> tuple[float, ...]:
     """Sorts failures, the most useful first: a diagnosis, unless a feasible point refutes it, then the best point.
 
@@ -105,9 +136,8 @@ def rank(formulation: Formulation, outcome: Outcome) -> tuple[float, ...]:
     """
     usable = math.isfinite(outcome.cost) and math.isfinite(outcome.violation)
     feasible = usable and outcome.violation <= _FEASIBLE
-    diagnosed = outcome.status in _DIAGNOSES or outcome.not_finite_at is not None
     certain = outcome.status in _DIAGNOSES and outcome.status != Status.INFEASIBLE
     merit = math.inf if not usable else outcome.violation
     if feasible:
         merit = -outcome.cost if formulation.maximize else outcome.cost
-    return (not certain, not feasible, not diagnosed, merit, int(np.isnan(outcome.states).sum()))
+    return (not certain, not feasible, not is_diagnosed(outcome), merit, int(np.isnan(outcome.states).sum()))

@@ -9,12 +9,33 @@ from dynowrap._base.watch import Watch
 from dynowrap._engines import Outcome, Start
 from dynowrap._engines.dyno import DynoEngine
 from dynowrap._formulation import Formulation
+from dynowrap._solver.endings import explained, is_diagnosed, is_vague
 from dynowrap._solver.starts import from_outcome
 
 _CLEAR_LOSS = 1e-3  # Of the larger cost: more than a violation within the tolerance can buy.
 _NO_LOSS = 1e-9  # Of the largest cost seen, for costs that are all but zero.
 _FINAL = (Status.TIME_LIMIT, Status.STOPPED, Status.UNBOUNDED)
 _OUTDONE = "A local optimum was found too, but it costs more than this feasible point."
+# Polls for each interval. Half of dyno's successes on the test problems take under 200, and nine in ten under 1000.
+_TO_REFUTE, _TO_RESCUE, _TO_TAKE_OVER = 200, 4000, 20000
+_FOR_EACH_ITERATION = 0.5  # Of the first engine: the harder the problem, the less its verdict proves.
+_FEWEST_INTERVALS = 20  # On fewer, the steps follow the model and not the grid.
+
+
+def budget(formulation: Formulation, failed: Outcome) -> float:
+    """The work that a second engine may spend: little against a diagnosis, and most on what only it can solve."""
+    least = _TO_TAKE_OVER if failed.needs_dyno else _TO_REFUTE if is_diagnosed(failed) else _TO_RESCUE
+    pieces = max(formulation.intervals + len(formulation.breakpoints), _FEWEST_INTERVALS)
+    return pieces * max(least, _FOR_EACH_ITERATION * failed.iterations)
+
+
+def replayed(formulation: Formulation, options: Options, start: Start, failed: Outcome, watch: Watch) -> Outcome:
+    """A vague failure, with what a simulation of its last point shows."""
+    if not is_vague(failed):
+        return failed
+    limited = watch.with_budget(_TO_RESCUE * max(formulation.intervals, _FEWEST_INTERVALS))
+    last = from_outcome(formulation, start, failed) or start
+    return explained(failed, DynoEngine(formulation, options).simulate(last, limited))
 
 
 def fall_back(

@@ -15,7 +15,7 @@ from dynowrap._formulation import Formulation
 from dynowrap._problem import Problem
 from dynowrap._results import Solution
 from dynowrap._solver import endings
-from dynowrap._solver.fallback import fall_back
+from dynowrap._solver.fallback import budget, fall_back, replayed
 from dynowrap._solver.presenter import Presenter
 from dynowrap._trace.function import warn_untraced
 
@@ -70,17 +70,20 @@ class Runner:
         formulation, method, note = self.formulation, self.first_method, ""
         if outcome.status not in _INTERRUPTED and not math.isfinite(outcome.cost + outcome.violation):
             endings.check_start(formulation, start)
+        options = self.settings.options
+        if method in _AUTO:
+            outcome = replayed(formulation, options, start, outcome, watch)
         if self._deserves_another_try(outcome):
-            run = partial(self._run, "dyno", observer=observer, watch=watch)
-            second = fall_back(formulation, self.settings.options, start, outcome, watch, run)
+            limited = watch.with_budget(budget(formulation, outcome))
+            run = partial(self._run, "dyno", observer=observer, watch=limited)
+            second = fall_back(formulation, options, start, outcome, limited, run)
             if second.status == Status.SUCCESS:
                 return self.presenter.solution(second, "dyno", self._success)
-            if endings.rank(formulation, second) < endings.rank(formulation, outcome):
-                outcome, method = second, "dyno"
-            if second.status in _INTERRUPTED:
-                outcome = replace(outcome, status=second.status, failed_at=None, not_finite_at=None, detail="")
+            if second.status == Status.TIME_LIMIT and not watch.has_expired():
+                note = " A short try with dyno found no solution either; method='dyno' has no such limit."
             else:
-                note = " Both multiple shooting and dyno were tried."
+                second = replayed(formulation, options, start, second, watch)
+                outcome, method, note = _more_telling(formulation, outcome, second)
         surface_exception(outcome.status, formulation.functions, lambda: self._solve_plainly(start, watch))
         return self.presenter.solution(outcome, method, endings.failure_message(formulation, outcome) + note)
 
@@ -94,6 +97,15 @@ class Runner:
         if self.settings.method != "auto" or self.first_method == "dyno" or as_asked or outcome.status in _INTERRUPTED:
             return False
         return engine_class("dyno").refusal(self.formulation) is None
+
+
+def _more_telling(formulation: Formulation, first: Outcome, second: Outcome) -> tuple[Outcome, str, str]:
+    """Of the failures of both engines: the one to report, its method, and a note."""
+    is_second = endings.rank(formulation, second) < endings.rank(formulation, first)
+    outcome, method = (second, "dyno") if is_second else (first, "multiple-shooting")
+    if second.status in _INTERRUPTED:
+        return replace(outcome, status=second.status, failed_at=None, not_finite_at=None, detail=""), method, ""
+    return outcome, method, " Both multiple shooting and dyno were tried."
 
 
 def _first_method(formulation: Formulation, method: str) -> str:

@@ -114,7 +114,7 @@ class ShootingEngine:
         if status == Status.SUCCESS:
             outcome.warm = Warm(packed, bool(stiff))
         elif not objected:
-            outcome.detail = _REMARKS.get(detail, "")
+            outcome.detail, outcome.needs_dyno = _REMARKS.get(detail, ""), detail == Detail.RATES_JUMP
             self._name_conflict(outcome, conflict.tolist())
             if not math.isnan(failed_at):
                 self._place_failure(outcome, failed_at, failure, start)
