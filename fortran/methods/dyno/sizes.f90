@@ -3,6 +3,7 @@ module dynowrap_dyno_sizes
    use dynowrap_description, only: constraint_at, constraint_final, constraint_integral, constraint_periodic, &
                                    description_t, start_t
    use dynowrap_dynamic_problem, only: plan_t
+   use dynowrap_dynamic_problem, only: rounding_margin
    use dynowrap_kinds, only: wp, infinity, is_finite
    use dynowrap_status, only: status_ok, must_unwind
    implicit none (type, external)
@@ -109,12 +110,15 @@ contains
       integer, intent(inout) :: status  !! Changed only to unwind; no function is called after that.
       integer :: along(min(places_sampled, size(pass%grid))), k
       integer, allocatable :: places(:)
-      real(wp) :: running(1), final(1), duration
+      real(wp) :: running(1), final(1), duration, tf
+      real(wp) :: before_tf  !! The last time of an integrand, which may read a table with one entry for each interval.
 
       along = [(1 + nint(real(k*size(pass%plan%lengths), wp)/(size(along) - 1)), k=0, size(along) - 1)]
       duration = merge(real(size(pass%plan%lengths), wp), self%point(1), description%discrete)
-      call vary(self, description, description%running_cost, pass, along, running, status)
-      call vary(self, description, description%final_cost, pass, [size(pass%grid)], final, status)
+      tf = pass%grid(size(pass%grid))
+      before_tf = merge(pass%grid(size(pass%grid) - 1), tf - rounding_margin(pass%grid(1), tf), description%discrete)
+      call vary(self, description, description%running_cost, pass, along, before_tf, running, status)
+      call vary(self, description, description%final_cost, pass, [size(pass%grid)], tf, final, status)
       self%cost = duration*running(1) + final(1)
       do k = 1, size(description%constraints)
          associate (it => description%constraints(k), before => description%constraints(k)%rows_before)
@@ -122,7 +126,8 @@ contains
                places = along
                if (it%kind == constraint_final) places = [size(pass%grid)]
                if (it%kind == constraint_at) places = minloc(abs(pass%grid - it%time))
-               call vary(self, description, it%function, pass, places, rows, status)
+               call vary(self, description, it%function, pass, places, merge(before_tf, tf, &
+                  it%kind == constraint_integral), rows, status)
                if (it%kind == constraint_periodic) rows = self%point(1 + it%states)
                if (it%kind == constraint_integral) rows = duration*rows
                where (.not. rows > 0) rows = min(abs(it%lower), abs(it%upper))
@@ -132,11 +137,12 @@ contains
    end subroutine measure
 
    !> The median, over some grid points, of how much each output changes when one input after another moves.
-   recursive subroutine vary(self, description, function, pass, places, variation, status)
+   recursive subroutine vary(self, description, function, pass, places, latest, variation, status)
       type(sizes_t), intent(in) :: self
       type(description_t), intent(in) :: description
       integer, intent(in) :: function, places(:)
       type(pass_t), intent(in) :: pass
+      real(wp), intent(in) :: latest
       real(wp), intent(out) :: variation(:)
       integer, intent(inout) :: status
       real(wp), dimension(size(self%point)) :: middle, point, steps, moved
@@ -150,6 +156,7 @@ contains
       middle(:1 + size(pass%largest)) = [sum(pass%grid), sum(pass%states, 2)]/size(pass%grid)
       do i = 1, size(places)
          point = point_at(description, pass%plan, places(i), pass%grid(places(i)), pass%states(:, places(i)))
+         point(1) = min(point(1), latest)
          ! Steps head for the middle of where the model has been, so that they stay in its domain.
          steps = nudge*min(self%point, self%upper - self%lower)
          where (point > middle .or. point + steps > self%upper) steps = -steps

@@ -1,7 +1,7 @@
 !> The nodes of the shooting mesh. Every Runge-Kutta step has its own node, so all steps are independent.
 module dynowrap_shooting_mesh
    use dynowrap_kinds, only: wp
-   use dynowrap_lane_steps, only: clock_size
+   use dynowrap_lane_steps, only: clock_size, end_margin
    implicit none (type, external)
    private
    public :: base_mesh, time_of, duration_of, fraction_of, part_of, pins_are_in_place
@@ -93,6 +93,10 @@ contains
          nodes(first)%opens = .true.
          nodes(count)%closes = .true.
       end do
+      ! A sliver at the end is crossed only halfway, or its stages would round to tf, where a table may have ended.
+      if (duration_of(nodes(count), grid) < 2*end_margin*(grid(size(grid)) - grid(size(grid) - 1))) then
+         nodes(count)%span = nodes(count)%span/2
+      end if
       finish%on_path = .false.
       nodes = [nodes(:count), finish]
    end function base_mesh

@@ -13,6 +13,8 @@ module dynowrap_staged_constants
    real(wp), parameter :: first_gap = 0.1_wp       !! mu_0.
    real(wp), parameter :: kappa_epsilon = 10       !! A barrier problem is solved when its errors are so many gaps.
    real(wp), parameter :: strict_kappa_epsilon = 0.1_wp  !! After a regularised step.
+   !> While restoring. A bound on one side alone leaves an error of up to one gap however far it pushes its state.
+   real(wp), parameter :: restoring_kappa_epsilon = 1
    real(wp), parameter :: inverse_kappa_mu = 5, theta_mu = 1.5_wp  !! The gap falls linearly, then superlinearly,
    real(wp), parameter :: gaps_in_tolerance = 10   !! to this many times less than the tolerance,
    real(wp), parameter :: last_leap = 100          !! and at once when within this factor, which saves an iteration.
@@ -80,6 +82,7 @@ module dynowrap_staged_constants
    real(wp), parameter :: restoration_goal = 1.0e-6_wp    !! If it converges instead, the program is infeasible.
    real(wp), parameter :: restoration_gap = 1.0e-2_wp     !! Its barrier is narrow, lest it head for the middle.
    real(wp), parameter :: restoration_damping = 0.1_wp    !! Its first delta_w, so that it stays near.
+   real(wp), parameter :: hopeless_damping = 1.0e8_wp     !! Beyond it, only rounding makes its steps seem to gain.
    !> A drift of the states weighs so much more than a residual. Cheaper gaps would absorb what the controls should do.
    real(wp), parameter :: gap_weight = 30
    !> Of the foretold fall of its cost: what a step must gain; below and above which the damping is raised and lowered.

@@ -10,12 +10,12 @@ module dynowrap_interior_point
    use dynowrap_newton_step, only: newton_step_t
    use dynowrap_recentring, only: centre_new_constraints, inherit_multipliers, is_pressed, push_inside
    use dynowrap_staged_constants, only: brisk_fall, crawling_step, damping_decay, damping_growth, delta_w_first, &
-      estimating_delta_w, failure_damping, failure_growth, first_gap, gaps_in_tolerance, good_gain, idle_gap, &
-      inverse_kappa_mu, kappa_epsilon, last_leap, least_restored_gap, many_halvings, max_corrected_steps, max_damping, &
-      max_escapes, max_restorations, max_searches, max_short_steps, min_damping, nearly_feasible, &
+      estimating_delta_w, failure_damping, failure_growth, first_gap, gaps_in_tolerance, good_gain, hopeless_damping, &
+      idle_gap, inverse_kappa_mu, kappa_epsilon, last_leap, least_restored_gap, many_halvings, max_corrected_steps, &
+      max_damping, max_escapes, max_restorations, max_searches, max_short_steps, min_damping, nearly_feasible, &
       negligible_curvature, poor_gain, restoration_damping, restoration_gain, restoration_gap, restoration_goal, &
-      roughly_feasible, runaway, runaway_delta_w, runaway_stationarity, same_gap, short_step, stationarity_slack, &
-      strict_kappa_epsilon, theta_mu
+      restoring_kappa_epsilon, roughly_feasible, runaway, runaway_delta_w, runaway_stationarity, same_gap, short_step, &
+      stationarity_slack, strict_kappa_epsilon, theta_mu
    use dynowrap_staged_program, only: staged_program_t
    use dynowrap_status, only: status_infeasible, status_max_iterations, status_not_finite, status_ok, status_stalled, &
       status_unbounded
@@ -155,13 +155,17 @@ contains
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
       integer, intent(out) :: status
-      real(wp) :: gap
+      real(wp) :: gap, theta
       logical :: changed
 
       associate (problem => self%problem, scales => self%problem%scales, errors => self%errors)
          if (problem%restoring) then
+            theta = problem%true_infeasibility(program)
             call scales%grow(program, problem%point, changed)
             if (changed) call problem%size_constraints(program)
+            if (changed .and. theta > 0) then  ! Larger sizes alone restore nothing.
+               self%infeasibility_to_restore = self%infeasibility_to_restore*problem%true_infeasibility(program)/theta
+            end if
          else
             gap = problem%gap(program)
             call scales%follow(program, problem%point, changed)
@@ -195,14 +199,16 @@ contains
    subroutine lower_barrier(self, program)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
-      real(wp) :: gap, least
+      real(wp) :: gap, least, kappa
 
       gap = self%problem%gap(program)
       least = self%tolerance/gaps_in_tolerance
       if (program%constraints%n_inequalities == 0 .or. gap <= same_gap*least) return
-      if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) &
-          > merge(strict_kappa_epsilon, kappa_epsilon, self%has_stepped &
-             .and. self%newton%delta_w > 0)*gap) return
+      kappa = kappa_epsilon
+      if (self%has_stepped .and. self%newton%delta_w > 0) then
+         kappa = merge(restoring_kappa_epsilon, strict_kappa_epsilon, self%problem%restoring)
+      end if
+      if (max(self%errors%stationarity, self%errors%feasibility, self%errors%centrality) > kappa*gap) return
       if (gap < idle_gap .and. self%search%length == 1 .and. self%problem%is_clear(program)) gap = 0
       gap = min(gap/inverse_kappa_mu, gap**theta_mu)
       call self%problem%set_gap(program, merge(gap, least, gap > last_leap*least))
@@ -262,6 +268,10 @@ contains
          else if (was_good) then
             self%damping = merge(self%damping/damping_decay, 0.0_wp, self%damping > min_damping)
          end if
+         ! No cost holds a state back from which a single bound pushes it, so the damping must match the barrier.
+         if (problem%restoring .and. program%constraints%n_inequalities > 0) then
+            self%damping = max(self%damping, problem%gap(program)/sqrt(real(program%constraints%n_inequalities, wp)))
+         end if
       end associate
    end subroutine adapt_damping
 
@@ -313,6 +323,7 @@ contains
 
       is_jammed = self%short_steps >= max_short_steps .or. (.not. self%problem%restoring .and. &
                   self%newton%delta_w > runaway_delta_w .and. self%errors%stationarity > runaway_stationarity)
+      if (self%problem%restoring) is_jammed = self%damping > hopeless_damping
    end function is_jammed
 
    pure logical function needs_restoring(self)

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from dynowrap import _core
 from dynowrap._base import basis
 from dynowrap._formulation.formulation import Formulation
 from dynowrap._formulation.rows import bare_states
 from dynowrap._trace.function import Function
+from dynowrap._trace.model import Model, Vector
 
 _KINDS = ("final", "at", "path", "integral", "periodic")  # In the order of the `constraint_` numbers.
 
@@ -19,7 +22,7 @@ class Description:
     def __init__(self, formulation: Formulation) -> None:
         f = self.formulation = formulation
         functions = [f.dynamics, *[function for function in f.functions if function is not f.dynamics]]
-        self.models = {function: function.model(_varies(f, function)) for function in functions}
+        self.models = {function: _model(f, function) for function in functions}
         number: dict[Function | None, int] = {None: 0} | {function: k + 1 for k, function in enumerate(functions)}
         self._free = _core.problem_free  # Still there when the interpreter shuts down.
         self.handle = handle = _core.problem_new(
@@ -48,6 +51,20 @@ class Description:
     def __del__(self) -> None:
         if self.handle:
             self._free(self.handle)
+
+
+def _model(f: Formulation, function: Function) -> Model:
+    """A polynomial control may leave its bounds between its nodes, by rounding or in an early iterate."""
+    varies, u = _varies(f, function), f.controls
+    if function.record or function is f.initial or not (f.confines_controls and any(u.degree)):
+        return function.model(varies)
+    callback, controls = function.callback(), slice(1 + f.n, 1 + f.n + f.m)
+
+    def confined(request: int, point: Vector) -> Vector:
+        point[controls] = np.minimum(np.maximum(point[controls], u.lower), u.upper)
+        return callback(request, point)
+
+    return Model(confined, varies, function.n_out)
 
 
 def _varies(f: Formulation, function: Function) -> list[bool]:

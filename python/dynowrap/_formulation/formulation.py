@@ -52,12 +52,14 @@ class Formulation:
         Rising times after t0 at which some function is not smooth. They may lie past tf.
     compiled : bool
         Whether every function was traced.
+    confines_controls : bool
+        Whether callbacks see the controls only within their bounds. A simulation takes them as they are.
     """
 
-    def __init__(self, problem: Problem, compile: bool = True) -> None:
+    def __init__(self, problem: Problem, compile: bool = True, *, confines_controls: bool = True) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` must be a dynowrap Problem; got {checks.show(problem)}.")
-        self.problem, self._compile = problem, compile
+        self.problem, self._compile, self.confines_controls = problem, compile, confines_controls
         self.maximize, self.discrete, self.algebraic = problem.maximize, problem.discrete, problem.algebraic
         self.functions: list[Function] = []
         self.grid = grid = unknowns.grid_of(problem)

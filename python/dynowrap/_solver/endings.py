@@ -87,6 +87,8 @@ def _needed_at(formulation: Formulation, t: float) -> list[Function]:
     slack = 1e-9 * (grid.tf - grid.t0)
     ended = t >= grid.tf_lower - slack
     idle = [] if ended else [formulation.final_cost]
+    if t >= grid.tf and not grid.free:
+        idle += [formulation.running_cost, *[rows.function for rows in formulation.constraints if rows.kind == "integral"]]
     for rows in formulation.constraints:
         if (rows.kind == "final" and not ended) or (rows.time is not None and abs(rows.time - t) > slack):
             idle.append(rows.function)

@@ -50,7 +50,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
     if u is not None and not isinstance(u, Solution) and isinstance(problem, Problem):
         given = inputs.per_control(problem, u)
         problem = inputs.following(problem, given)
-    formulation = Formulation(problem, settings.compile)
+    formulation = Formulation(problem, settings.compile, confines_controls=False)
     if isinstance(u, Solution):
         start = starts.from_solution(formulation, u, 0)
         _check_replay(formulation, start, u)
@@ -71,7 +71,7 @@ def simulate(problem: Problem, *, u: Any = None, p: Override = None, x0: Overrid
     surface_exception(
         outcome.status,
         formulation.functions,
-        lambda: _integrate(Formulation(problem, compile=False), settings.options, start, watch),
+        lambda: _integrate(Formulation(problem, False, confines_controls=False), settings.options, start, watch),
     )
     warn_failed(message := endings.failure_message(formulation, outcome))
     return Presenter(formulation).solution(outcome, "simulate", message)
