@@ -79,7 +79,8 @@ contains
       outcome%cost = hearing%values(0)
       associate (point => hearing%problem%instant%failed_point, largest => max(-hearing%low, hearing%high))
          if (hearing%status == status_not_finite) then
-            if (any(largest > blown_up*max(abs(hearing%states(:, 1)), 1.0_wp))) then
+            if (any(max(largest, abs(point(2:1 + size(largest)))) > blown_up*max(abs(hearing%states(:, 1)), &
+               1.0_wp))) then
                outcome%status = status_integration_failed
             end if
          end if

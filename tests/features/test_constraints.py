@@ -171,11 +171,7 @@ def test_path_with_free_lengths(method):
     )  # fmt: skip
     solution = solved(problem, method=method)
     times, states, cost = replay(problem, solution, samples=101)
-    assert cost > 0.169821
-    if method == "dyno":
-        assert cost < 0.1729
-    else:  # It ends in another local optimum.
-        assert solved(problem, method="dyno", guess=solution).cost > cost - 1e-5
+    assert 0.169821 < cost < 0.1729
     assert excess(times, states.T).max() < 1e-6
 
 

@@ -121,14 +121,15 @@ contains
       real(wp), intent(in) :: factor
       real(wp), intent(inout) :: table(:, :)
       logical, intent(out) :: stretched
-      real(wp) :: length
+      real(wp) :: lengths(size(table, 2) - 1)
 
       stretched = .false.
-      if (program%length_entry == 0 .or. program%length_entry > program%n_lasting) return
-      associate (i => program%length_entry)
-         length = min(max(factor*table(i, 1), program%lower(i, 1)), program%upper(i, 1))
-         stretched = length /= table(i, 1)
-         table(i, :) = length
+      if (program%length_entry == 0) return
+      associate (i => program%length_entry, last => size(lengths))
+         lengths = min(max(factor*table(i, :last), program%lower(i, :last)), program%upper(i, :last))
+         if (i <= program%n_lasting) lengths = lengths(1)
+         stretched = any(lengths /= table(i, :last))
+         table(i, :) = [lengths, lengths(last)]
       end associate
    end subroutine stretch_horizon
 

@@ -77,6 +77,7 @@ module dynowrap_staged_constants
    real(wp), parameter :: short_step = 1.0e-2_wp   !! that are shorter than this,
    real(wp), parameter :: crawling_step = 0.1_wp   !! or than this while not even roughly feasible,
    real(wp), parameter :: runaway_delta_w = 1.0e4_wp, runaway_stationarity = 1.0e3_wp  !! or when both pass these.
+   real(wp), parameter :: crawling_delta_w = 100   !! Steps are then a hundredth of a size, and lead nowhere in time.
    real(wp), parameter :: restoration_gain = 10    !! It ends when the infeasibility is so many times smaller,
    real(wp), parameter :: least_restored_gap = 1.0e-2_wp  !! with a barrier wide enough to let the iterate move.
    real(wp), parameter :: restoration_goal = 1.0e-6_wp    !! If it converges instead, the program is infeasible.

@@ -9,13 +9,13 @@ module dynowrap_interior_point
    use dynowrap_monitor, only: figures_t, monitor_t
    use dynowrap_newton_step, only: newton_step_t
    use dynowrap_recentring, only: centre_new_constraints, inherit_multipliers, is_pressed, push_inside
-   use dynowrap_staged_constants, only: brisk_fall, crawling_step, damping_decay, damping_growth, delta_w_first, &
-      estimating_delta_w, failure_damping, failure_growth, first_gap, gaps_in_tolerance, good_gain, hopeless_damping, &
-      idle_gap, inverse_kappa_mu, kappa_epsilon, last_leap, least_restored_gap, many_halvings, max_corrected_steps, &
-      max_damping, max_escapes, max_restorations, max_searches, max_short_steps, min_damping, nearly_feasible, &
-      negligible_curvature, poor_gain, restoration_damping, restoration_gain, restoration_gap, restoration_goal, &
-      restoring_kappa_epsilon, roughly_feasible, runaway, runaway_delta_w, runaway_stationarity, same_gap, short_step, &
-      stationarity_slack, strict_kappa_epsilon, theta_mu
+   use dynowrap_staged_constants, only: brisk_fall, crawling_delta_w, crawling_step, damping_decay, damping_growth, &
+      delta_w_first, estimating_delta_w, failure_damping, failure_growth, first_gap, gaps_in_tolerance, good_gain, &
+      hopeless_damping, idle_gap, inverse_kappa_mu, kappa_epsilon, last_leap, least_restored_gap, many_halvings, &
+      max_corrected_steps, max_damping, max_escapes, max_restorations, max_searches, max_short_steps, min_damping, &
+      nearly_feasible, negligible_curvature, poor_gain, restoration_damping, restoration_gain, restoration_gap, &
+      restoration_goal, restoring_kappa_epsilon, roughly_feasible, runaway, runaway_delta_w, runaway_stationarity, &
+      same_gap, short_step, stationarity_slack, strict_kappa_epsilon, theta_mu
    use dynowrap_staged_program, only: staged_program_t
    use dynowrap_status, only: status_infeasible, status_max_iterations, status_not_finite, status_ok, status_stalled, &
       status_unbounded
@@ -29,7 +29,7 @@ module dynowrap_interior_point
       real(wp) :: tolerance = 0  !! Of the last run; earlier ones may have a looser goal.
       logical :: restores_first = .false.  !! Then the cost cannot mislead the first steps.
       integer :: iterations = 0
-      integer :: idle_iterations = 0    !! Far from feasible, since the infeasibility was last halved.
+      integer :: idle_iterations = 0    !! Far from feasible since the infeasibility was last halved, or crawling.
       real(wp) :: error = huge(1.0_wp)  !! E_0, the largest relative error in the optimality conditions.
       type(errors_t) :: errors
       type(filter_search_t), private :: search
@@ -38,6 +38,8 @@ module dynowrap_interior_point
       integer, private :: restorations = 0, escapes = 0
       logical, private :: has_stepped = .false.
       logical, private :: is_gauss_newton = .false.  !! The restoration does without the constraints' curvature.
+      !> Its last step gained more from the barrier than from the misses. Sizes that followed such steps would run away.
+      logical, private :: barrier_leads = .false.
    contains
       procedure :: resume, estimate_multipliers, run, step_on, last_step
    end type interior_point_t
@@ -161,7 +163,8 @@ contains
       associate (problem => self%problem, scales => self%problem%scales, errors => self%errors)
          if (problem%restoring) then
             theta = problem%true_infeasibility(program)
-            call scales%grow(program, problem%point, changed)
+            changed = .false.
+            if (.not. self%barrier_leads) call scales%grow(program, problem%point, changed)
             if (changed) call problem%size_constraints(program)
             if (changed .and. theta > 0) then  ! Larger sizes alone restore nothing.
                self%infeasibility_to_restore = self%infeasibility_to_restore*problem%true_infeasibility(program)/theta
@@ -259,6 +262,8 @@ contains
          if (problem%restoring) then
             was_poor = search%halvings > 0 .or. search%gain < poor_gain
             was_good = search%gain > good_gain
+            self%barrier_leads = problem%squared_misses(program, search%trial) - problem%squared_misses(program, &
+               problem%point) < (search%filter%phi - problem%merit(program, problem%point))*problem%cost_size()
             self%is_gauss_newton = -search%filter%slope > brisk_fall*problem%squared_misses(program, problem%point) &
                                    .or. self%newton%delta_w > max(self%damping, negligible_curvature)
          end if
@@ -289,6 +294,8 @@ contains
          theta = self%problem%true_infeasibility(program)
          self%idle_iterations = merge(0, self%idle_iterations + 1, theta < self%least_infeasibility/2)
          if (self%idle_iterations == 0) self%least_infeasibility = theta
+      else if (self%newton%delta_w > crawling_delta_w) then
+         self%idle_iterations = self%idle_iterations + 1
       else if (self%errors%feasibility < roughly_feasible/10) then
          self%idle_iterations = 0
          self%least_infeasibility = huge(theta)
@@ -349,6 +356,7 @@ contains
       associate (problem => self%problem)
          problem%restoring = restoring
          self%is_gauss_newton = restoring
+         self%barrier_leads = .false.
          if (restoring) then
             self%restorations = self%restorations + 1
             self%infeasibility_to_restore = problem%true_infeasibility(program)

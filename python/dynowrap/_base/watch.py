@@ -43,9 +43,6 @@ class Watch:
         limited.polls = polls
         return limited
 
-    def has_expired(self) -> bool:
-        return monotonic() >= self._deadline
-
     def interrupt(self) -> None:
         """Called as often as signals are looked for, if there is an observer. It may raise, as Ctrl-C would."""
 

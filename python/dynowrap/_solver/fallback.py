@@ -16,8 +16,8 @@ _CLEAR_LOSS = 1e-3  # Of the larger cost: more than a violation within the toler
 _NO_LOSS = 1e-9  # Of the largest cost seen, for costs that are all but zero.
 _FINAL = (Status.TIME_LIMIT, Status.STOPPED, Status.UNBOUNDED)
 _OUTDONE = "A local optimum was found too, but it costs more than this feasible point."
-# Polls for each interval. Half of dyno's successes on the test problems take under 200, and nine in ten under 1000.
-_TO_REFUTE, _TO_RESCUE, _TO_TAKE_OVER = 200, 4000, 20000
+# Polls for each interval. Of dyno's successes on the test problems, most take under 300 and the rest under 1000.
+_TO_REFUTE, _TO_RESCUE, _TO_TAKE_OVER = 300, 4000, 20000
 _FOR_EACH_ITERATION = 0.5  # Of the first engine: the harder the problem, the less its verdict proves.
 _FEWEST_INTERVALS = 20  # On fewer, the steps follow the model and not the grid.
 
@@ -25,15 +25,18 @@ _FEWEST_INTERVALS = 20  # On fewer, the steps follow the model and not the grid.
 def budget(formulation: Formulation, failed: Outcome) -> float:
     """The work that a second engine may spend: little against a diagnosis, and most on what only it can solve."""
     least = _TO_TAKE_OVER if failed.needs_dyno else _TO_REFUTE if is_diagnosed(failed) else _TO_RESCUE
-    pieces = max(formulation.intervals + len(formulation.breakpoints), _FEWEST_INTERVALS)
-    return pieces * max(least, _FOR_EACH_ITERATION * failed.iterations)
+    return _pieces(formulation) * max(least, _FOR_EACH_ITERATION * failed.iterations)
+
+
+def _pieces(formulation: Formulation) -> int:
+    return max(formulation.intervals + len(formulation.breakpoints), _FEWEST_INTERVALS)
 
 
 def replayed(formulation: Formulation, options: Options, start: Start, failed: Outcome, watch: Watch) -> Outcome:
     """A vague failure, with what a simulation of its last point shows."""
     if not is_vague(failed):
         return failed
-    limited = watch.with_budget(_TO_RESCUE * max(formulation.intervals, _FEWEST_INTERVALS))
+    limited = watch.with_budget(_TO_RESCUE * _pieces(formulation))
     last = from_outcome(formulation, start, failed) or start
     return explained(failed, DynoEngine(formulation, options).simulate(last, limited))
 
@@ -58,7 +61,15 @@ def fall_back(
             return False
         return sign * (one.cost - other.cost) > _CLEAR_LOSS * max(abs(one.cost), abs(other.cost)) + floor
 
+    def refute() -> None:
+        """A feasible point shows that the diagnosis was wrong, so the search is worth more work."""
+        watch.polls = max(watch.polls, _TO_RESCUE * _pieces(formulation))
+
+    if feasible is not None and failed.status != Status.UNBOUNDED:
+        refute()
     best = run(first)
+    if best.status == Status.SUCCESS:
+        refute()
     if first is not start and best.status not in (Status.SUCCESS, *_FINAL):
         other = run(start)
         if other.status in _FINAL or (other.status == Status.SUCCESS and not is_worse(other, feasible)):

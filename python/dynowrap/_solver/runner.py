@@ -79,7 +79,7 @@ class Runner:
             second = fall_back(formulation, options, start, outcome, limited, run)
             if second.status == Status.SUCCESS:
                 return self.presenter.solution(second, "dyno", self._success)
-            if second.status == Status.TIME_LIMIT and not watch.has_expired():
+            if second.status == Status.TIME_LIMIT and limited.polls < 0:
                 note = " A short try with dyno found no solution either; method='dyno' has no such limit."
             else:
                 second = replayed(formulation, options, start, second, watch)

@@ -1,5 +1,6 @@
 """Bryson's DOP0."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -116,4 +117,4 @@ def dop0(
 
 def _with_integer(function: Callable[..., Any]) -> Callable[..., Any]:
     """The core counts steps in floats, with which a user could not index."""
-    return lambda i, x, u: function(int(i) if isinstance(i, float) and i.is_integer() else i, x, u)
+    return lambda i, x, u: function(math.floor(i), x, u)

@@ -66,8 +66,7 @@ def test_the_step_number_is_an_integer_that_can_index():
     targets = [3.0, -1.0, 2.0]
     arguments = lambda i, x, u: x + (u - targets[i]) ** 2, lambda x: x[0], [0], np.zeros(3)
     assert_allclose(legacy.dop0(*arguments, k=0.4, tol=1e-8, compile=False).u[:, 0], targets)
-    with pytest.warns(TraceWarning):
-        assert_allclose(legacy.dop0(*arguments, k=0.4, tol=1e-8).u[:, 0], targets)
+    assert_allclose(legacy.dop0(*arguments, k=0.4, tol=1e-8).u[:, 0], targets)
 
 
 def test_a_factor_that_is_too_large_returns_the_best_point():

@@ -50,7 +50,7 @@ def problem(**changes):
         (lambda: problem(x0=np.ones(1, complex)), TypeError, r"x0\[0\]"),
         (lambda: problem(x0=np.ones((2, 2))), TypeError, r"x0\[0\]"),
         (lambda: problem(x0={1: 0}), TypeError, r"keys of `x0`"),
-        (lambda: dw.solve(problem(tf=None)), ValueError, r"`tf` is missing"),
+        (lambda: dw.simulate(problem(tf=None)), ValueError, r"`tf` is missing"),
         (lambda: problem(tf=1, t0=2), ValueError, r"`tf` must be later than t0=2.0"),
         (lambda: problem(intervals=0), ValueError, r"`intervals`.*0"),
         (lambda: problem(intervals=2.5), TypeError, r"`intervals`.*2.5"),
