@@ -287,13 +287,13 @@ class Trial(NamedTuple):
     remark: str
 
 
-def trial(seed):
+def trial(seed, seconds=SECONDS):
     """Seeds go through the pairs of family and engine in turn."""
     family, (method, compile) = PAIRS[seed % len(PAIRS)]
     task = family(np.random.default_rng(seed), compile)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dw.SolveWarning)
-        result = task.run(method=method, compile=compile, time_limit=SECONDS)
+        result = task.run(method=method, compile=compile, time_limit=seconds)
     verdict, remark = "failed", result.status.name
     if result.success:
         found = task.found(result)

@@ -26,8 +26,9 @@ contains
       do k = 1, size(ratios)
          used = used + ratios(k)**(1/error_order)
          needed(k) = .not. program%mesh(k)%is_cut .or. used > safety .or. k - first >= most_joined
-         if (.not. needed(k) .and. program%steps%scheme == scheme_explicit) needed(k) = .not. is_stable(program, &
-            first, k)
+         if (.not. needed(k) .and. program%steps%scheme == scheme_explicit) then
+            needed(k) = .not. is_stable(program, first, k)
+         end if
          if (.not. needed(k)) cycle
          first = k
          used = ratios(k)**(1/error_order)

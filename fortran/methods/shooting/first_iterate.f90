@@ -70,8 +70,9 @@ contains
       end if
       program%steps%floor = iterating_floor*attempt%optimiser%problem%scales%w(:size(program%steps%floor))
       call attempt%optimiser%resume(program, .not. (moved_far .or. any(program%bounds%awake)), status)
-      if (status == status_ok .and. start%source == from_given_states) call &
-         attempt%optimiser%estimate_multipliers(program)
+      if (status == status_ok .and. start%source == from_given_states) then
+         call attempt%optimiser%estimate_multipliers(program)
+      end if
    end subroutine begin
 
    !> The barrier must be as wide as the earlier multipliers and the new defects ask for, or the steps jam.

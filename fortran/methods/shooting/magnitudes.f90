@@ -1,4 +1,4 @@
-!> A start for a guess that is off by many orders. Newton's steps cannot leave one that has no effect on the constraints.
+!> A start for a guess that is off by many orders. Newton's steps cannot leave one that moves no constraint.
 module dynowrap_shooting_magnitudes
    use dynowrap_first_iterate, only: begin
    use dynowrap_kinds, only: wp
@@ -16,7 +16,7 @@ module dynowrap_shooting_magnitudes
    integer, parameter :: most_powers = 6, most_entries = 6  !! Each trial costs a simulation.
    real(wp), parameter :: mended_share = 0.5_wp
 contains
-   !> Scale one unknown of the start by the least power that mends much of some row. If none does, the start has no table.
+   !> Scale one unknown of the start by the least power that mends much of some row. If none does, it has no table.
    subroutine find_magnitudes(program, guess, settings, monitor, start)
       type(transcription_t), intent(inout) :: program
       type(guess_t), intent(in) :: guess

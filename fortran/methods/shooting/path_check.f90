@@ -23,7 +23,7 @@ module dynowrap_path_check
    real(wp), parameter :: above_nodes = 1.5_wp   !! A peak must be so much higher than the nodes beside it to need one.
    integer, parameter :: most_trials = 2         !! Two parabolas. A peak that they miss shows again in the next review.
    real(wp), parameter :: undefined = sqrt(huge(1.0_wp))  !! The excess of NaN, finite so that it can be compared.
-   real(wp), parameter :: closest_flank = 1.0e-2_wp  !! Of a step. A node on a flank is not worth having so near its end.
+   real(wp), parameter :: closest_flank = 1.0e-2_wp  !! Of a step. A node on a flank is of no use so near its end.
 
    type, public :: path_report_t
       real(wp) :: violation = 0                       !! In the rows' own units.

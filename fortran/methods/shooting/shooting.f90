@@ -91,7 +91,7 @@ contains
       if (self%result%status /= status_infeasible) call replay(self, guess%table, settings, .false., monitor)
    end subroutine solve
 
-   !> Whether further starts are pointless: feasibility was not the trouble, or most have found the same least violation.
+   !> Whether further starts are pointless: feasibility was not the trouble, or most found the same least violation.
    pure logical function is_settled(violations)
       real(wp), intent(in) :: violations(:)  !! NaN for attempts that did not end far from feasible.
       integer :: agreeing

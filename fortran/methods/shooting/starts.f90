@@ -89,6 +89,7 @@ contains
          guided = .false.
       case (from_anywhere:)
          call scatter(program, guess, source - from_anywhere, table, guided)
+      case default
       end select
       if (is_new) start = start_t(source, table, guided)
    end function make_start
@@ -133,7 +134,7 @@ contains
       end associate
    end subroutine stretch_horizon
 
-   !> Move the free entries but the horizon by shares of their sizes, off a guess at which the model is singular or nothing has any effect.
+   !> Move the free entries but the horizon by shares of their sizes, off a guess that is singular or has no effect.
    pure subroutine move_guess(program, shares, table)
       type(transcription_t), intent(in) :: program
       real(wp), intent(in) :: shares(:)
@@ -147,8 +148,9 @@ contains
       do interval = 1, size(program%lower, 2)
          do i = merge(1, program%n_lasting + 1, interval == 1), program%n
             if (program%lower(i, interval) == program%upper(i, interval) .or. i == program%length_entry) cycle
-            table(i, interval) = table(i, interval) + shares(i)*merge(sizes(i), table(i, interval), table(i, &
-               interval) == 0)
+            associate (value => table(i, interval))
+               value = value + shares(i)*merge(sizes(i), value, value == 0)
+            end associate
          end do
       end do
       call push_inside(program, cold_push*sizes, table, moved)
@@ -160,8 +162,8 @@ contains
       integer :: i
 
       do i = 1, program%n
-         limits = merge(abs([program%lower(i, 1), program%upper(i, 1)]), 0.0_wp, program%lower(i, &
-            1) < program%upper(i, 1))
+         limits = merge(abs([program%lower(i, 1), program%upper(i, 1)]), 0.0_wp, &
+                        program%lower(i, 1) < program%upper(i, 1))
          sizes(i) = maxval(merge(limits, 0.0_wp, limits < as_good_as_infinite))
       end do
    end function bound_sizes

@@ -69,8 +69,8 @@ contains
       integer :: i
 
       do i = 1, size(sizes)
-         self%presumed(i) = self%stated(below, i) < 0 .and. .not. any(w(i, :) < -sign_noise*sizes(i)) .and. any(w(i, &
-            :) > 0)
+         self%presumed(i) = self%stated(below, i) < 0 .and. .not. any(w(i, :) < -sign_noise*sizes(i)) &
+                            .and. any(w(i, :) > 0)
       end do
    end subroutine presume_signs
 
@@ -88,7 +88,7 @@ contains
       integer, intent(in) :: side, i
 
       fence = merge(sign(infinity, self%stated(side, i) - self%stated(3 - side, i)), self%stated(side, i), &
-         self%awake(side, i))
+                    self%awake(side, i))
       if (side == below .and. self%presumed(i)) fence = 0
    end function fence
 

@@ -18,7 +18,7 @@ contains
       logical, intent(in) :: kept(:)
       real(wp), intent(inout) :: table(:, :)
       logical, intent(out) :: moved(size(kept))
-      real(wp), intent(in), optional :: overshoots(:)  !! Shares of the way by which the ends lie further, where they may.
+      real(wp), intent(in), optional :: overshoots(:)  !! Shares of the way by which the ends may lie further.
       real(wp) :: column(program%steps%height), grid(size(table, 2)), weights(size(kept))
       type(iterate_t) :: iterate
       integer :: g, sweep, i

@@ -254,6 +254,7 @@ contains
    subroutine adapt_damping(self, program)
       type(interior_point_t), intent(inout) :: self
       class(staged_program_t), intent(in) :: program
+      real(wp) :: misses
       logical :: was_poor, was_good
 
       associate (search => self%search, problem => self%problem)
@@ -262,9 +263,10 @@ contains
          if (problem%restoring) then
             was_poor = search%halvings > 0 .or. search%gain < poor_gain
             was_good = search%gain > good_gain
-            self%barrier_leads = problem%squared_misses(program, search%trial) - problem%squared_misses(program, &
-               problem%point) < (search%filter%phi - problem%merit(program, problem%point))*problem%cost_size()
-            self%is_gauss_newton = -search%filter%slope > brisk_fall*problem%squared_misses(program, problem%point) &
+            misses = problem%squared_misses(program, problem%point)
+            self%barrier_leads = problem%squared_misses(program, search%trial) - misses &
+                                 < (search%filter%phi - problem%merit(program, problem%point))*problem%cost_size()
+            self%is_gauss_newton = -search%filter%slope > brisk_fall*misses &
                                    .or. self%newton%delta_w > max(self%damping, negligible_curvature)
          end if
          if (was_poor) then

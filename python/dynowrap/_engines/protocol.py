@@ -29,7 +29,7 @@ class Start(NamedTuple):
     warm: Any = None  # The `Outcome.warm` of this engine class on this formulation. Not shifted; do not change it.
     shift: int = 0  # By how many intervals the earlier solution was moved.
     warm_method: str | None = None  # The method that `warm` came from; no other is shown it.
-    course: Array | None = None  # (intervals + 1, n): the user's guess of the states, in place of `states`; NaN for none.
+    course: Array | None = None  # (intervals + 1, n): the user's guess, in place of `states`; NaN for none.
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Start":

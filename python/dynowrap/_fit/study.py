@@ -170,7 +170,8 @@ class Study:
         self.events = [(_source(when), jump and _source(jump), direction) for when, jump, direction in f.events]
         if observe is not None:
             observe, point = checks.function(observe, "observe"), [problem.t0, x0, u0, p]
-            functions.append(Function(observe, name="observe", arguments=point, compile=compile, naming=naming_of(begun)))
+            naming = naming_of(begun)
+            functions.append(Function(observe, name="observe", arguments=point, compile=compile, naming=naming))
             self.observe, self.outputs = _source(functions[-1]), functions[-1].n_out
         return np.array(f.breakpoints)
 

@@ -37,7 +37,7 @@ class Description:
         for rows in f.constraints:
             time = math.nan if rows.time is None else rows.time
             bare = bare_states(rows.function, f.n) if rows.kind == "path" else rows.states
-            states = () if None in bare else bare
+            states = [] if None in bare else [state for state in bare if state is not None]
             _core.problem_add_constraint(
                 handle, _KINDS.index(rows.kind), number[rows.function], rows.lower, rows.upper, time, states
             )

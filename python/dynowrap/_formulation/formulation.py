@@ -77,7 +77,8 @@ class Formulation:
         self.constraints, self.course = self._constraints(), None
         if isinstance(problem.x0, tuple) and (rich := {k: s for k, s in enumerate(problem.x0) if type(s) is State}):
             added = tuple(states.rows_of(rich, self.state_names, self.dynamics))
-            self.constraints, self.course = self.constraints + added, states.guessed_course(rich, self.state_names, grid.times)
+            self.constraints += added
+            self.course = states.guessed_course(rich, self.state_names, grid.times)
             self.functions += [each.function for each in added if each.function]
         self.events = tuple(
             [

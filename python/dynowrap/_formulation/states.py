@@ -20,9 +20,10 @@ def rows_of(states: dict[int, State], names: Sequence[str], dynamics: Function) 
     kinds: list[tuple[Kind, str, dict[int, tuple[float, float]]]] = [("path", "bounds", bounds), ("final", "end", ends)]
     for kind, what, limits in kinds:
         if limits:
-            row_names, table = tuple([f"the {what} of {names[k]}" for k in limits]), frozen([*zip(*limits.values(), strict=True)])
+            row_names = tuple([f"the {what} of {names[k]}" for k in limits])
+            lower, upper = frozen([*zip(*limits.values(), strict=True)])
             name = row_names[0] if len(limits) == 1 else f"the {what} of the states"
-            yield Rows(kind, name, Function.of_states(list(limits), name, dynamics), *table, row_names=row_names)
+            yield Rows(kind, name, Function.of_states(list(limits), name, dynamics), lower, upper, row_names=row_names)
 
 
 def guessed_course(states: dict[int, State], names: Sequence[str], grid: Array) -> Array | None:

@@ -44,6 +44,8 @@ def failure_message(formulation: Formulation, outcome: Outcome) -> str:
 
 def is_vague(outcome: Outcome) -> bool:
     """Whether a simulation of its point might tell more about this failure."""
+    if outcome.status == Status.INFEASIBLE:
+        return not outcome.conflict  # Then only the gaps in the trajectory would not close.
     return outcome.status in _VAGUE and outcome.not_finite_at is None
 
 
@@ -88,7 +90,8 @@ def _needed_at(formulation: Formulation, t: float) -> list[Function]:
     ended = t >= grid.tf_lower - slack
     idle = [] if ended else [formulation.final_cost]
     if t >= grid.tf and not grid.free:
-        idle += [formulation.running_cost, *[rows.function for rows in formulation.constraints if rows.kind == "integral"]]
+        idle.append(formulation.running_cost)
+        idle += [rows.function for rows in formulation.constraints if rows.kind == "integral"]
     for rows in formulation.constraints:
         if (rows.kind == "final" and not ended) or (rows.time is not None and abs(rows.time - t) > slack):
             idle.append(rows.function)

@@ -16,8 +16,8 @@ _CLEAR_LOSS = 1e-3  # Of the larger cost: more than a violation within the toler
 _NO_LOSS = 1e-9  # Of the largest cost seen, for costs that are all but zero.
 _FINAL = (Status.TIME_LIMIT, Status.STOPPED, Status.UNBOUNDED)
 _OUTDONE = "A local optimum was found too, but it costs more than this feasible point."
-# Polls for each interval. Of dyno's successes on the test problems, most take under 300 and the rest under 1000.
-_TO_REFUTE, _TO_RESCUE, _TO_TAKE_OVER = 300, 4000, 20000
+# Polls for each interval. Of dyno's successes on the test problems, most take under 400 and the rest under 1000.
+_TO_REFUTE, _TO_RESCUE, _TO_TAKE_OVER = 400, 2000, 20000
 _FOR_EACH_ITERATION = 0.5  # Of the first engine: the harder the problem, the less its verdict proves.
 _FEWEST_INTERVALS = 20  # On fewer, the steps follow the model and not the grid.
 

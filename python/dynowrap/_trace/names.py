@@ -79,7 +79,7 @@ class NamingCall:
         named = list(arguments)
         for k, positions in enumerate(self._positions):
             if positions:
-                named[k] = arguments[k].view(_named_kind(type(arguments[k])))
+                named[k] = arguments[k].view(_named_kind(arguments[k].__class__))
                 named[k].positions = positions
         return function(*named)
 
@@ -97,5 +97,5 @@ class NamingCall:
             raise ValueError(f"`{self._name}` returned the keys {show(tuple(result.keys()))}, but the problem {fault}.")
         if not missing:
             return [result[key] for key in keys]
-        before = self._call(lambda *arguments: arguments[self._naming.unchanged], point)
+        before = self._call(lambda *arguments: arguments, point)[self._naming.unchanged]
         return [result.get(key, value) for key, value in zip(keys, before, strict=True)]

@@ -52,8 +52,8 @@ def scipy_object(value: Any) -> Any:
 
 def interpolation_function(function: Any) -> Callable[..., Any]:
     """For a function or class of `scipy.interpolate`: what it makes can be traced in turn."""
-    if traced := {"splev": _splev, "interpn": _interpn}.get(function.__name__):
-        return Replaced(function, traced)
+    if function.__name__ in ("splev", "interpn"):
+        return Replaced(function, _splev if function.__name__ == "splev" else _interpn)
     return lambda *arguments, **options: scipy_object(call_library(function, *arguments, **options))
 
 
@@ -183,8 +183,9 @@ def _interp1d_columns(table: Any, x: Any) -> Any:
     expected = np.moveaxis(table(probes), table.axis, -1)
     if np.ndim(table.fill_value) > isinstance(table.fill_value, tuple):
         raise Untraceable("an interp1d with a `fill_value` for each column has no traced version")
+    beyond = {"bounds_error": table.bounds_error, "fill_value": table.fill_value}
     for kind in "previous", *range(min(_MAX_DEGREE + 1, len(table.x))):
-        like = functools.partial(interp1d, table.x, kind=kind, bounds_error=table.bounds_error, fill_value=table.fill_value)
+        like = functools.partial(interp1d, table.x, kind=kind, **beyond)
         if np.abs(like(values)(probes) - expected).max() <= 64 * np.spacing(np.abs(expected).max()):
             break
     else:

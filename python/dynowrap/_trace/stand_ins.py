@@ -16,7 +16,6 @@ from dynowrap._trace.elementary import TO_INTEGER, UFUNCS, Scalar, maximum, mini
 from dynowrap._trace.kinds import NUMBER, one_of
 from dynowrap._trace.origins import might_catch
 from dynowrap._trace.symbol import Symbol, as_number, as_numpy, as_python, is_live, kind_of, of_kind
-from dynowrap._trace.tape import Untraceable
 
 _LARGEST_EXPONENT = math.log(sys.float_info.max)
 # Where each function raises ValueError. None does for NaN.

@@ -101,7 +101,8 @@ def epidemic():
         return [-flows[0], flows[0] - flows[1], flows[1] - flows[2], flows[2] / 200 - x["care"] / 10]
 
     x0 = {"S": State(83e6 - 3000, 0), "E": State(2000, 0), "I": State(1000, 0), "care": State(0, 0, 1e4)}
-    return Problem(rates, x0, 728, intervals=104, controls=[Control(0.3, 0, 0.8)], running_cost=lambda t, x, u, p: u @ u)
+    distancing = [Control(0.3, 0, 0.8)]
+    return Problem(rates, x0, 728, intervals=104, controls=distancing, running_cost=lambda t, x, u, p: u @ u)
 
 
 def three_modes():

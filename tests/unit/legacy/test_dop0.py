@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dynowrap import Status, TraceWarning, legacy
+from dynowrap import Status, legacy
 from dynowrap.legacy._examples import bryson
 
 GLIDE = {"step": bryson.glide, "phi": lambda x: x[1], "x0": [0, 0], "u": [1, 0.75, 0.5, 0.25, 0], "k": -7, "tol": 5e-5}

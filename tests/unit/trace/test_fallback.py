@@ -79,7 +79,8 @@ def test_one_warning_names_each_line():
     with pytest.warns(dw.TraceWarning) as caught:
         warn_untraced([*functions, wrapped(endless_loop, compile=False)])
     (message,) = [str(warning.message) for warning in caught]
-    assert f"test_fallback.py:{swallows_the_refusal.__code__.co_firstlineno + 2}, line `return math.ulp(x[0])`" in message
+    line = swallows_the_refusal.__code__.co_firstlineno + 2
+    assert f"test_fallback.py:{line}, line `return math.ulp(x[0])`" in message
     assert "while angle > 1:" in message
     assert message.count("could not be traced") == 2
 

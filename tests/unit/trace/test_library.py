@@ -82,7 +82,8 @@ def test_an_index_out_of_range_stands_for_its_error():
         assert function.guarded and np.isnan(values).tolist() == [False, False, True, True]
 
 
-SPECIAL = {name: getattr(special, name) for name in "j0 j1 y0 y1 i0 i1 k0 k1 i0e i1e k0e k1e gamma gammaln psi".split()}
+NAMES = "j0 j1 y0 y1 i0 i1 k0 k1 i0e i1e k0e k1e gamma gammaln psi"
+SPECIAL = {name: getattr(special, name) for name in NAMES.split()}
 SPECIAL |= {
     f"{name}({order})": lambda x, name=name, order=order: getattr(special, name)(order, x)
     for name in ("jv", "yv", "iv", "kv", "ive", "kve", "yn", "kn")

@@ -123,7 +123,8 @@ class ShootingEngine:
     def _name_conflict(self, outcome: Outcome, involved: list[int]) -> None:
         """`involved` tells it of the entries of w, and then of the rows."""
         rows = zip(self._program.row_names, involved[self._layout.n :], strict=True)
-        bounds = [row - 1 for pair, flag in zip(self._layout.bounding_rows, involved, strict=False) for row in pair if flag and row]
+        pairs = zip(self._layout.bounding_rows, involved, strict=False)
+        bounds = [row - 1 for pair, flag in pairs for row in pair if flag and row]
         names = dict.fromkeys([*[name for name, flag in rows if flag], *bounds])
         outcome.conflict = sorted([name for name in names if isinstance(name, int)])
         if others := [name for name in names if name and isinstance(name, str)]:

@@ -100,7 +100,7 @@ def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
 
 
 def _smoothed_by_powers(record: Record, rows: list[list[int]]) -> set[int]:
-    """The kinks at a value of zero that are only ever squared or cubed, as in `max(x, 0) ** 3`: the slope is then smooth."""
+    """Kinks at a value of zero that are only squared or cubed, as in `max(x, 0) ** 3`, whose slope is smooth."""
 
     def number(node: int) -> float | None:
         return float(record.constants[rows[node][1]]) if rows[node][0] == Op.CONSTANT else None
@@ -114,7 +114,8 @@ def _smoothed_by_powers(record: Record, rows: list[list[int]]) -> set[int]:
         if op == Op.ABS or (op in (Op.MINIMUM, Op.MAXIMUM) and (is_zero(a) or is_zero(b)))
     }
     for op, *fields in rows[record.n_in :] if found else ():
-        if not (op == Op.POWER and (number(fields[1]) or 0) >= 2) and not (op == Op.MULTIPLY and fields[0] == fields[1]):
+        is_square = op == Op.MULTIPLY and fields[0] == fields[1]
+        if not is_square and not (op == Op.POWER and (number(fields[1]) or 0) >= 2):
             found.difference_update(operands_of(op, fields))
     return found.difference(record.outputs.tolist())
 

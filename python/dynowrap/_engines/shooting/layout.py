@@ -85,7 +85,8 @@ class Layout:
             for k, state in enumerate(bare_states(rows.function, f.n) if rows.kind == "path" else ()):
                 if state is None:
                     continue
-                limits, sources = self.state_bounds[self.n_integrals + state], self.bounding_rows[self.n_integrals + state]
+                entry = self.n_integrals + state
+                limits, sources = self.state_bounds[entry], self.bounding_rows[entry]
                 narrowed = max(limits[0], rows.lower[k]), min(limits[1], rows.upper[k])
                 if narrowed[0] < narrowed[1]:
                     self.rows_as_bounds.add(position + k)
