@@ -81,8 +81,9 @@ contains
          call attempt(search, options%max_iterations_per_start)
          if (.not. search%finished) call pose(search, start, 0)
       end if
-      if (.not. search%finished) call attempt(search, merge(briefly, options%max_iterations_per_start, &
-         growth > unstable))
+      if (.not. search%finished) then
+         call attempt(search, merge(briefly, options%max_iterations_per_start, growth > unstable))
+      end if
       if (.not. search%finished .and. every > 0 .and. size(start%course, 2) == 0) then
          call pose(search, start, every)
          call attempt(search, options%max_iterations_per_start)
@@ -227,7 +228,7 @@ contains
    recursive subroutine leave_saddle(self)
       type(search_t), target, intent(inout) :: self
       real(wp), dimension(size(self%descent%layout%unknowns)) :: y, values, move
-      logical :: still(size(y))
+      logical :: still(size(y)), is_lower
       type(outcome_t) :: second
       type(start_t) :: starts(2)
       integer :: k
@@ -251,8 +252,11 @@ contains
          call pose(self, starts(k), 0)
          call descend(self, 2*briefly + saddle_patience*min(self%iterations, 10**8), second)
          if (second%status == status_ok .and. self%best%cost - second%cost <= real_gain*self%descent%sizes%cost) cycle
-         if (any(second%status == [status_ok, status_unbounded, status_aborted])) call keep(self, second)
-         if (any(second%status == [status_ok, status_unbounded]) .or. must_unwind(second%status)) return
+         is_lower = second%violation <= self%best%violation .and. &
+                    self%best%cost - second%cost > clear_loss*(abs(self%best%cost) + self%descent%sizes%cost)
+         if (is_lower .or. any(second%status == [status_ok, status_unbounded, status_aborted])) call keep(self, second)
+         if (must_unwind(second%status)) self%best%status = second%status  ! The doubt remains.
+         if (second%status == status_ok .or. self%best%status /= status_ok) return
       end do
    end subroutine leave_saddle
 
@@ -276,7 +280,7 @@ contains
          do k = 1, size(trials)
             where (it%group == group) values = farther*values
             call descend_holding(self, start_at(self%best_layout%plan_with(values), start), group, trials(k))
-            if (trials(k)%status == status_aborted) call keep(self, trials(k))
+            if (must_unwind(trials(k)%status)) self%best%status = trials(k)%status
             if (trials(k)%status /= status_ok .or. .not. trials(1)%cost < self%best%cost) return
          end do
       end associate
@@ -286,8 +290,8 @@ contains
       else  ! The minimum lies farther out.
          call pose(self, start_of(trials(1), start), 0)
          call descend(self, self%options%max_iterations_per_start, trials(2))
-         if (trials(2)%status == status_aborted .or. (trials(2)%status == status_ok .and. &
-                                                      trials(2)%cost < self%best%cost)) call keep(self, trials(2))
+         if (trials(2)%status == status_ok .and. trials(2)%cost < self%best%cost) call keep(self, trials(2))
+         if (must_unwind(trials(2)%status)) self%best%status = trials(2)%status
       end if
    end subroutine follow_runaway
 

@@ -12,6 +12,7 @@ module dynowrap_filter
    !> Assign `filter_t()` to empty it, whenever the meaning of phi or theta changes.
    type, public :: filter_t
       real(wp) :: theta = 0, phi = 0, slope = 0  !! At the iterate; the slope is phi's, along the direction.
+      real(wp) :: blur = 0  !! The relative rounding of the states, where an offset makes it count.
       real(wp), private :: theta_max = 0, thetas(filter_capacity) = 0, phis(filter_capacity) = 0
       integer, private :: added = 0
    contains
@@ -37,10 +38,10 @@ contains
       logical :: switches
       integer :: n
 
-      noise = phi_noise*(1 + abs(self%phi))
+      noise = (phi_noise + self%blur)*(1 + abs(self%phi))
       least_phi = phi - noise
       ! Near the end, rounding hides any progress.
-      acceptable = abs(self%slope) <= noise .and. least_phi <= self%phi .and. theta <= theta_noise
+      acceptable = abs(self%slope) <= noise .and. least_phi <= self%phi .and. theta <= theta_noise + self%blur
       if (acceptable .or. .not. (theta <= self%theta_max .and. phi <= huge(phi))) return
       n = min(self%added, filter_capacity)
       if (any(theta >= self%thetas(:n) .and. least_phi >= self%phis(:n))) return

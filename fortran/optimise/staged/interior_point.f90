@@ -99,6 +99,9 @@ contains
       logical :: moved
 
       self%search%filter = filter_t()
+      associate (w => self%problem%point%w(:program%n_states, :), sizes => self%problem%scales%w(:program%n_states))
+         self%search%filter%blur = epsilon(length)*sum(sum(abs(w), 2)/sizes)
+      end associate
       call take_step(self, program, moved)
       length = merge(self%search%length, 0.0_wp, moved)
       status = status_ok
