@@ -98,3 +98,18 @@ def test_a_ball_that_starts_on_the_floor_gets_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert dw.simulate(dw.Problem(lambda t, x, u, p: [x[1], -10], [0, 5], 1.5, events=[floor])).success
+
+
+def test_max_step_bounds_the_steps_of_a_solve_and_of_a_fit():
+    times = []
+
+    def decay(t, x, u, p):
+        times.append(t)
+        return [-p[0] * x[0]]
+
+    problem = dw.Problem(decay, [dw.State(1, end=0.5)], 1, intervals=1, parameters=[dw.Free(1)])
+    assert dw.solve(problem, method="multiple-shooting", max_step=0.01).p == pytest.approx([np.log(2)], rel=1e-7)
+    times.clear()
+    fitted = dw.fit(problem.replace(x0=[1]), ([1.0, 0.5], [0.5, 0.5**0.5]), compile=False, max_step=2e-4)
+    assert fitted.p == pytest.approx([np.log(2)], rel=1e-6)
+    assert np.diff(np.unique(times)).max() <= 2e-4

@@ -137,3 +137,17 @@ def test_a_running_cost_is_never_called_at_the_final_time(form, options):
     )  # fmt: skip
     solution = dw.solve(problem, **options)
     assert solution.cost == approx(4 / 7, rel=1e-6) and solution.compiled == options.get("compile", True)
+
+
+def test_the_historical_engines_take_names_and_states():
+    aimed = dw.Problem(
+        lambda t, x, u, p: {"y": -p["k"] * x["y"]}, {"y": dw.State(1, end=0.5)}, 1, parameters={"k": dw.Free(1)}
+    )
+    assert dw.solve(aimed, method="seek")["k"] == approx(math.log(2), rel=1e-4)
+    regulator = dw.Problem(
+        lambda t, x, u, p: {"y": u["v"]}, {"y": dw.State(1, guess=[1, 0.6])}, 1, controls={"v": dw.Control()},
+        running_cost=lambda t, x, u, p: x["y"] ** 2 + u["v"] ** 2,
+    )  # fmt: skip
+    assert dw.solve(regulator, method="ipf1").cost == approx(math.tanh(1), rel=1e-3)
+    with pytest.raises(ValueError, match="cannot take"):
+        dw.solve(regulator.replace(x0={"y": dw.State(1, lower=0)}), method="ipf1")
