@@ -21,6 +21,7 @@ from dynowrap._trace.tracing import inline, trace
 Symbols = Callable[[int], Any]  # The symbol of each earlier node.
 Factors = tuple[Scalar, dict[int, Scalar]]  # A coefficient, and the exponent of each node that vanishes.
 
+_CONSTANT, _POWER, _POLES = int(Op.CONSTANT), int(Op.POWER), frozenset(map(int, (Op.DIVIDE, Op.POWER)))
 _LEVELLING = (Op.EXP, Op.EXPM1, Op.TANH, Op.ERF, Op.ERFC)  # Towards infinity, all their derivatives vanish.
 
 
@@ -45,12 +46,14 @@ def with_limits(record: Record, example: Array, emptied: Array) -> Record:
 
 def _poles(record: Record) -> list[int]:
     """The nodes that divide by a variable, or may raise one to a negative power."""
-    found = []
-    for row in np.flatnonzero((record.code[:, 0] == int(Op.DIVIDE)) | (record.code[:, 0] == int(Op.POWER))).tolist():
-        source = record.code.item(row, 2) - record.n_in
-        is_constant = source >= 0 and record.code.item(source, 0) == Op.CONSTANT
-        if not is_constant or (record.code.item(row, 0) == Op.POWER and record.constants[record.code[source, 1]] < 0):
-            found.append(row + record.n_in)
+    if not record.uses_any(_POLES):
+        return []
+    found, rows, first = [], record.code.tolist(), record.n_in
+    for node, (op, _, b, _) in enumerate(rows, first):
+        if op in _POLES:
+            source, index, _, _ = rows[b - first] if b >= first else (0, 0, 0, 0)
+            if source != _CONSTANT or (op == _POWER and record.constants.item(index) < 0):
+                found.append(node)
     return found
 
 
