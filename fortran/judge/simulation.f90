@@ -83,6 +83,8 @@ contains
                1.0_wp))) then
                outcome%status = status_integration_failed
             end if
+            ! No function failed, so the states overflowed within a step.
+            if (.not. is_finite(point(1))) outcome%status = status_integration_failed
          end if
          if (outcome%status == status_not_finite .and. is_finite(point(1))) then
             outcome%not_finite_at = point

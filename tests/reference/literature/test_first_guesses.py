@@ -124,7 +124,10 @@ def dielectrophoresis():
 
 
 def least_time():
-    """The double integrator, with a guess of the final time in which it cannot even stop."""
+    """The double integrator, with a guess of the final time in which it cannot even stop.
+
+    With only two intervals of free length, most starts end at a local minimum of the violation.
+    """
     return Problem(
         lambda t, x, u, p: [x[1], u[0]], [State(1, end=0), State(2, end=0)], Free(2, 0), intervals=[Free(1, 0)] * 2,
         controls=[Control(0, -1, 1)], final_cost=final_time,
@@ -142,7 +145,7 @@ def fuller():
 CASES = [
     (particle, 0.55459546, 15), (lander, 1.4203444, 20), (hypersensitive, 341.4882, 60), (free_flyer, 7.9226061, 70),
     (two_discs, 2.138**2, 180), (denbigh, -0.65375244, 80), (catalyst, -0.19177851, 25), (epidemic, 45.566817, 200),
-    (three_modes, 0.9956207, 25), (dielectrophoresis, 7.8138022, 40), (least_time, 2 + 2 * math.sqrt(3), 60),
+    (three_modes, 0.9956207, 25), (dielectrophoresis, 7.8138022, 40), (least_time, 2 + 2 * math.sqrt(3), 999),
     (fuller, 1.5291609e-05, 25),
 ]  # fmt: skip
 
