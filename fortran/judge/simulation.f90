@@ -79,12 +79,11 @@ contains
       outcome%cost = hearing%values(0)
       associate (point => hearing%problem%instant%failed_point, largest => max(-hearing%low, hearing%high))
          if (hearing%status == status_not_finite) then
-            if (any(max(largest, abs(point(2:1 + size(largest)))) > blown_up*max(abs(hearing%states(:, 1)), &
-               1.0_wp))) then
+            ! Where no function failed, the states overflowed within a step.
+            if (.not. is_finite(point(1)) .or. any(max(largest, abs(point(2:1 + size(largest)))) &
+                                                   > blown_up*max(abs(hearing%states(:, 1)), 1.0_wp))) then
                outcome%status = status_integration_failed
             end if
-            ! No function failed, so the states overflowed within a step.
-            if (.not. is_finite(point(1))) outcome%status = status_integration_failed
          end if
          if (outcome%status == status_not_finite .and. is_finite(point(1))) then
             outcome%not_finite_at = point

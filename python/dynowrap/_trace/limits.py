@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,8 @@ from dynowrap._base.basis import Array
 from dynowrap._trace.elementary import Scalar, divide, minimum, or_else, power, select
 from dynowrap._trace.model import Model
 from dynowrap._trace.record import Op, Record
-from dynowrap._trace.tracing import inline, trace
+from dynowrap._trace.tracing import Symbols, inline, trace
 
-Symbols = Callable[[int], Any]  # The symbol of each earlier node.
 Factors = tuple[Scalar, dict[int, Scalar]]  # A coefficient, and the exponent of each node that vanishes.
 
 _CONSTANT, _POWER, _POLES = int(Op.CONSTANT), int(Op.POWER), frozenset(map(int, (Op.DIVIDE, Op.POWER)))
@@ -32,8 +30,8 @@ def with_limits(record: Record, example: Array, emptied: Array) -> Record:
     """
     if not (poles := _poles(record)) or not np.isinf(_values(record, poles, [example, emptied])).any():
         return record
-    rows = [[0, 0, 0, 0]] * record.n_in + record.code.tolist()
-    changes: dict[int, Callable[[Symbols], Any]] = {}
+    rows = record.rows()
+    changes: dict[int, Callable[[Symbols], Scalar]] = {}
     for is_example, values in enumerate(_values(record, list(range(len(rows))), [emptied, example])):
         for node, (op, a, b, _) in enumerate(rows):
             operand = b if op == Op.DIVIDE else a
@@ -48,10 +46,10 @@ def _poles(record: Record) -> list[int]:
     """The nodes that divide by a variable, or may raise one to a negative power."""
     if not record.uses_any(_POLES):
         return []
-    found, rows, first = [], record.code.tolist(), record.n_in
-    for node, (op, _, b, _) in enumerate(rows, first):
+    found, rows = [], record.rows()
+    for node, (op, _, b, _) in enumerate(rows):
         if op in _POLES:
-            source, index, _, _ = rows[b - first] if b >= first else (0, 0, 0, 0)
+            source, index, _, _ = rows[b]
             if source != _CONSTANT or (op == _POWER and record.constants.item(index) < 0):
                 found.append(node)
     return found

@@ -93,5 +93,9 @@ class Record:
     constants: NDArray[np.float64]
     outputs: NDArray[np.int32]
 
+    def rows(self) -> list[list[int]]:
+        """The op, a, b and c of each node; zeros for an input."""
+        return [[0, 0, 0, 0]] * self.n_in + self.code.tolist()
+
     def uses_any(self, operations: Iterable[int]) -> bool:
         return not frozenset(operations).isdisjoint(self.code[:, 0].tolist())

@@ -8,7 +8,8 @@ from dynowrap._trace.record import OPERAND_COUNTS, Op, Record
 from dynowrap._trace.symbol import Symbol, is_live, node_of, symbol_at
 from dynowrap._trace.tape import Tape
 
-Changes = Mapping[int, Callable[[Callable[[int], Any]], Any]]
+Symbols = Callable[[int], Any]  # The symbol of each earlier node.
+Changes = Mapping[int, Callable[[Symbols], Any]]
 
 
 class TraceWarning(UserWarning):

@@ -16,11 +16,10 @@ from dynowrap._trace import inline
 from dynowrap._trace.elementary import isnan, logical_or, lookup, maximum, minimum, select, sqrt
 from dynowrap._trace.function import Function
 from dynowrap._trace.record import Op, Record, operands_of
+from dynowrap._trace.tracing import Symbols
 
 _ORDERINGS = (Op.LESS, Op.LESS_EQUAL)
 _SUSPECTS = frozenset(map(int, (*_ORDERINGS, Op.ABS, Op.MINIMUM, Op.MAXIMUM, Op.SQRT, Op.HYPOT, Op.LOOKUP)))
-
-Symbols = Callable[[int], Any]  # The symbol of each earlier node.
 
 
 class _Kink(NamedTuple):
@@ -70,7 +69,7 @@ class Kinks:
 
 
 def _kinks_of(record: Record, varies: list[bool]) -> dict[int, _Kink]:
-    rows = [[0, 0, 0, 0]] * record.n_in + record.code.tolist()
+    rows = record.rows()
     for op, *fields in rows[record.n_in :]:
         varies.append(any([varies[node] for node in operands_of(op, fields)]))
     kinks: dict[int, _Kink] = {}
